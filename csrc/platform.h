@@ -1,0 +1,37 @@
+/* Clock, atomics and OpenMP queries, with stand-ins for a build without OpenMP. */
+#ifndef FM_PLATFORM_H
+#define FM_PLATFORM_H
+
+#include <sched.h>
+#include <stdint.h>
+#include <time.h>
+
+#ifdef _OPENMP
+#include <omp.h>
+#define FM_HAS_OPENMP 1
+static inline int fm_thread_number(void) { return omp_get_thread_num(); }
+static inline int fm_thread_limit(void) { return omp_get_max_threads(); }
+#else
+#define FM_HAS_OPENMP 0
+static inline int fm_thread_number(void) { return 0; }
+static inline int fm_thread_limit(void) { return 1; }
+#endif
+
+static inline double fm_now(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+static inline void fm_nap(void) {
+    struct timespec pause = {0, 200000};
+    nanosleep(&pause, 0);
+}
+
+static inline int64_t fm_fetch_add(int64_t *counter, int64_t amount) {
+    return __atomic_fetch_add(counter, amount, __ATOMIC_ACQ_REL);
+}
+
+static inline int64_t fm_peek(int64_t *counter) { return __atomic_load_n(counter, __ATOMIC_ACQUIRE); }
+
+#endif

@@ -1,0 +1,156 @@
+/* Vectors of doubles, as wide as the instruction set that this file is compiled for.
+ *
+ * setup.py compiles each kernel file once per instruction set, with FM_ISA naming it. The file ends
+ * in one table of functions called FM_TABLE(name), and FM_PICK in isa.h chooses among the tables.
+ */
+#ifndef FM_SIMD_H
+#define FM_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__) && defined(__AVX512DQ__)
+#define FM_WIDTH 8
+#elif defined(__AVX2__) && defined(__FMA__)
+#define FM_WIDTH 4
+#else
+#define FM_WIDTH 2
+#endif
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
+#define FM_JOIN_(a, b) a##_##b
+#define FM_JOIN(a, b) FM_JOIN_(a, b)
+#define FM_TABLE(name) FM_JOIN(name, FM_ISA)
+#define FM_INLINE static inline __attribute__((always_inline))
+#define FM_OUTLINE static __attribute__((noinline, unused))
+
+typedef double vd __attribute__((vector_size(8 * FM_WIDTH)));
+typedef int64_t vi __attribute__((vector_size(8 * FM_WIDTH)));
+typedef uint64_t vu __attribute__((vector_size(8 * FM_WIDTH)));
+typedef double vd_unaligned __attribute__((vector_size(8 * FM_WIDTH), aligned(8)));
+
+#define FM_SIGN_BIT 0x8000000000000000ull
+
+/* Subtracting zero, unlike adding it, keeps the sign of -0. */
+FM_INLINE vd v_splat(double x) { return x - (vd){0}; }
+FM_INLINE vd v_load(const double *from) { return *(const vd_unaligned *)from; }
+FM_INLINE void v_store(double *to, vd x) { *(vd_unaligned *)to = x; }
+FM_INLINE vd v_abs(vd x) { return (vd)((vu)x & ~FM_SIGN_BIT); }
+FM_INLINE vd v_flip_sign(vd x, vu sign_source) {
+    return (vd)((vu)x ^ (sign_source & FM_SIGN_BIT));
+}
+
+/* A mask `vm` holds one truth value per lane and combines with &, | and ~. */
+#if FM_WIDTH == 8
+typedef __mmask8 vm;
+FM_INLINE vm v_lt(vd a, vd b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
+FM_INLINE vm v_le(vd a, vd b) { return _mm512_cmp_pd_mask(a, b, _CMP_LE_OQ); }
+FM_INLINE vm v_eq(vd a, vd b) { return _mm512_cmp_pd_mask(a, b, _CMP_EQ_OQ); }
+FM_INLINE vm v_ne(vd a, vd b) { return _mm512_cmp_pd_mask(a, b, _CMP_NEQ_UQ); }
+FM_INLINE vm v_low_bit(vu x) { return _mm512_movepi64_mask((__m512i)(x << 63)); }
+FM_INLINE vm v_first(ptrdiff_t n) { return (vm)((1u << n) - 1); }
+FM_INLINE vd v_select(vm m, vd yes, vd no) { return _mm512_mask_blend_pd(m, no, yes); }
+FM_INLINE int v_any(vm m) { return m != 0; }
+FM_INLINE vd v_fma(vd a, vd b, vd c) { return _mm512_fmadd_pd(a, b, c); }
+FM_INLINE vd v_sqrt(vd x) { return _mm512_sqrt_pd(x); }
+FM_INLINE vd v_floor(vd x) { return _mm512_floor_pd(x); }
+FM_INLINE double v_sum(vd x) { return _mm512_reduce_add_pd(x); }
+FM_INLINE void v_store_first(double *to, vd x, ptrdiff_t n) {
+    _mm512_mask_storeu_pd(to, v_first(n), x);
+}
+#else
+typedef vi vm;
+FM_INLINE vm v_lt(vd a, vd b) { return (vm)(a < b); }
+FM_INLINE vm v_le(vd a, vd b) { return (vm)(a <= b); }
+FM_INLINE vm v_eq(vd a, vd b) { return (vm)(a == b); }
+FM_INLINE vm v_ne(vd a, vd b) { return (vm)(a != b); }
+FM_INLINE vm v_low_bit(vu x) { return -(vm)(x & 1); }
+FM_INLINE vm v_first(ptrdiff_t n) {
+    static const double ramp[4] = {0, 1, 2, 3};
+    return v_lt(v_load(ramp), v_splat((double)n));
+}
+#if FM_WIDTH == 4
+FM_INLINE vd v_select(vm m, vd yes, vd no) { return _mm256_blendv_pd(no, yes, (vd)m); }
+FM_INLINE int v_any(vm m) { return _mm256_movemask_pd((vd)m); }
+FM_INLINE vd v_fma(vd a, vd b, vd c) { return _mm256_fmadd_pd(a, b, c); }
+FM_INLINE vd v_sqrt(vd x) { return _mm256_sqrt_pd(x); }
+FM_INLINE vd v_floor(vd x) { return _mm256_floor_pd(x); }
+FM_INLINE double v_sum(vd x) { return (x[0] + x[2]) + (x[1] + x[3]); }
+FM_INLINE void v_store_first(double *to, vd x, ptrdiff_t n) {
+    _mm256_maskstore_pd(to, (__m256i)v_first(n), x);
+}
+#else
+FM_INLINE vd v_select(vm m, vd yes, vd no) { return (vd)((m & (vi)yes) | (~m & (vi)no)); }
+FM_INLINE int v_any(vm m) { return (m[0] | m[1]) != 0; }
+FM_INLINE vd v_fma(vd a, vd b, vd c) { return a * b + c; }
+FM_INLINE vd v_sqrt(vd x) { return (vd){sqrt(x[0]), sqrt(x[1])}; }
+FM_INLINE vd v_floor(vd x) { return (vd){floor(x[0]), floor(x[1])}; }
+FM_INLINE double v_sum(vd x) { return x[0] + x[1]; }
+FM_INLINE void v_store_first(double *to, vd x, ptrdiff_t n) {
+    if (n > 0) to[0] = x[0];
+    if (n > 1) to[1] = x[1];
+}
+#endif
+#endif
+
+#if FM_WIDTH > 2
+FM_INLINE double s_fma(double a, double b, double c) { return __builtin_fma(a, b, c); }
+#else
+FM_INLINE double s_fma(double a, double b, double c) { return a * b + c; }
+#endif
+
+FM_INLINE vd v_truth(vm m) { return v_select(m, v_splat(1), v_splat(0)); }
+FM_INLINE vd v_keep(vm m, vd x) { return v_select(m, x, v_splat(0)); }
+
+/* As in NumPy, a NaN on either side wins. */
+FM_INLINE vd v_maximum(vd a, vd b) { return v_select(v_lt(b, a) | v_ne(a, a), a, b); }
+FM_INLINE vd v_minimum(vd a, vd b) { return v_select(v_lt(a, b) | v_ne(a, a), a, b); }
+FM_INLINE double s_maximum(double a, double b) { return b < a || a != a ? a : b; }
+FM_INLINE double s_minimum(double a, double b) { return a < b || a != a ? a : b; }
+
+/* Reads up to one vector past the ends. */
+FM_INLINE double fm_dot(const double *a, const double *b, ptrdiff_t n) {
+    vd total = {0};
+    ptrdiff_t i = 0;
+    if (n >= 4 * FM_WIDTH) {
+        vd part[4] = {{0}};
+        for (; i + 4 * FM_WIDTH <= n; i += 4 * FM_WIDTH)
+            for (int k = 0; k < 4; k++)
+                part[k] = v_fma(v_load(a + i + k * FM_WIDTH), v_load(b + i + k * FM_WIDTH), part[k]);
+        total = (part[0] + part[1]) + (part[2] + part[3]);
+    }
+    for (; i + FM_WIDTH <= n; i += FM_WIDTH) total = v_fma(v_load(a + i), v_load(b + i), total);
+    if (i < n) total += v_keep(v_first(n - i), v_load(a + i) * v_load(b + i));
+    return v_sum(total);
+}
+
+/* out = the sum of `count` rows, `stride` apart and n long, times weights that lie `step` apart.
+ * Reads and writes whole vectors. */
+FM_INLINE void fm_combine_rows(double *out, const double *rows, ptrdiff_t stride,
+                               const double *weights, ptrdiff_t step, ptrdiff_t count, ptrdiff_t n) {
+    ptrdiff_t i = 0;
+    for (; i + 3 * FM_WIDTH < n; i += 4 * FM_WIDTH) {
+        vd total[4] = {{0}};
+        for (ptrdiff_t r = 0; r < count; r++)
+            for (int k = 0; k < 4; k++)
+                total[k] = v_fma(v_splat(weights[r * step]),
+                                 v_load(rows + r * stride + i + k * FM_WIDTH), total[k]);
+        for (int k = 0; k < 4; k++) v_store(out + i + k * FM_WIDTH, total[k]);
+    }
+    for (; i < n; i += FM_WIDTH) {
+        vd even = {0}, odd = {0};
+        ptrdiff_t r = 0;
+        for (; r + 1 < count; r += 2) {
+            even = v_fma(v_splat(weights[r * step]), v_load(rows + r * stride + i), even);
+            odd = v_fma(v_splat(weights[(r + 1) * step]), v_load(rows + (r + 1) * stride + i), odd);
+        }
+        if (r < count) even = v_fma(v_splat(weights[r * step]), v_load(rows + r * stride + i), even);
+        v_store(out + i, even + odd);
+    }
+}
+
+#endif

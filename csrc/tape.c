@@ -1,0 +1,95 @@
+/* The tape executor: one jump per instruction, whole vectors inside each. */
+#include "tape.h"
+
+#include "tape_arrays.h"
+#include "tape_linalg.h"
+#include "variates.h"
+
+#define UNUSED __attribute__((unused))
+
+static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas);
+
+/* Runs the next dims[0] instructions, which close with `end`, in n passes. For each of them, six
+ * more dims give how far out, a, b, c and index move per pass, and by how much the last pass is
+ * shorter. Moving the pointers here keeps all offsets out of the other instructions. */
+FM_OUTLINE void run_loop(fm_instruction *loop, fm_stream *stream, const fm_blas *blas) {
+    fm_instruction *body = loop + 1, *end = body + loop->dims[0];
+    for (ptrdiff_t pass = 1; pass <= loop->n; pass++) {
+        run(body, stream, blas);
+        int last = pass == loop->n;
+        ptrdiff_t passes = last ? 1 - loop->n : 1, shorten = last ? -1 : pass + 1 == loop->n;
+        const int64_t *moves = loop->dims + 1;
+        for (fm_instruction *in = body; in < end; in++, moves += 6) {
+            in->out += passes * moves[0];
+            in->a += passes * moves[1];
+            in->b += passes * moves[2];
+            in->c += passes * moves[3];
+            in->index += passes * moves[4];
+            in->n -= shorten * moves[5];
+            /* An output that moves on is never accumulated into. */
+            in->flags = (in->flags & ~FM_ACCUMULATE) | (last || moves[0] ? 0 : FM_ACCUMULATE);
+        }
+    }
+}
+
+FM_INLINE vd operand(const double *from, int is_array, ptrdiff_t i) {
+    return is_array ? v_load(from + i) : v_splat(*from);
+}
+
+static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
+#define TWO_LABELS(name, ...) &&op_##name, &&op_##name##_scalar,
+#define ONE_LABEL(name, ...) &&op_##name,
+#define ARRAY_LABEL(name) &&op_##name,
+    static const void *const labels[] = {
+        &&op_end, &&op_loop,
+        FM_VECTOR_OPS(TWO_LABELS) FM_SCALAR_OPS(ONE_LABEL) FM_ARRAY_OPS(ARRAY_LABEL)};
+#define NEXT goto *labels[(++in)->op];
+
+    goto *labels[in->op];
+
+#define VECTOR_CASE(name, arity, on_vectors, on_scalars)                       \
+    op_##name : {                                                              \
+        const double *pa = in->a, *pb = in->b, *pc = in->c;                    \
+        double *out = in->out;                                                 \
+        const int flags = in->flags;                                           \
+        const ptrdiff_t n = in->n;                                             \
+        ptrdiff_t i = 0;                                                       \
+        do {                                                                   \
+            vd a = operand(pa, flags & 1, i);                                  \
+            UNUSED vd b = arity > 1 ? operand(pb, flags & 2, i) : a;           \
+            UNUSED vd c = arity > 2 ? operand(pc, flags & 4, i) : a;           \
+            v_store(out + i, on_vectors);                                      \
+        } while ((i += FM_WIDTH) < n);                                         \
+        NEXT                                                                   \
+    }                                                                          \
+    op_##name##_scalar : {                                                     \
+        double a = *in->a;                                                     \
+        UNUSED double b = arity > 1 ? *in->b : a, c = arity > 2 ? *in->c : a;  \
+        *in->out = on_scalars;                                                 \
+        NEXT                                                                   \
+    }
+    FM_VECTOR_OPS(VECTOR_CASE)
+
+#define SCALAR_CASE(name, arity, on_scalars)                                   \
+    op_##name : for (ptrdiff_t i = 0; i < in->n; i++) {                        \
+        double a = in->a[in->flags & 1 ? i : 0];                               \
+        UNUSED double b = arity > 1 ? in->b[in->flags & 2 ? i : 0] : a;        \
+        in->out[i] = on_scalars;                                               \
+    }                                                                          \
+    NEXT
+    FM_SCALAR_OPS(SCALAR_CASE)
+
+#define ARRAY_CASE(name)                    \
+    op_##name : run_##name(in, stream, blas); \
+    NEXT
+    FM_ARRAY_OPS(ARRAY_CASE)
+
+op_loop:
+    run_loop(in, stream, blas);
+    in += in->dims[0] + 1;
+    NEXT
+op_end:
+    return;
+}
+
+const fm_tape_kernels FM_TABLE(fm_tape) = {run};

@@ -1,0 +1,187 @@
+/* Tape instructions that reduce, scan or rearrange arrays, or fill them with random numbers. */
+#include "tape.h"
+#include "vmath.h"
+
+#define ARRAY_OP(name)                                                               \
+    FM_OUTLINE void run_##name(const fm_instruction *in,                             \
+                               __attribute__((unused)) fm_stream *stream,            \
+                               __attribute__((unused)) const fm_blas *blas)
+
+FM_INLINE void finish_reduction(const fm_instruction *in, double total) {
+    *in->out = in->flags & FM_ACCUMULATE ? *in->out + total : total;
+}
+
+FM_INLINE void copy_exactly(double *out, const double *from, ptrdiff_t n) {
+    ptrdiff_t i = 0;
+    for (; i + FM_WIDTH <= n; i += FM_WIDTH) v_store(out + i, v_load(from + i));
+    if (i < n) v_store_first(out + i, v_load(from + i), n - i);
+}
+
+/* out += factor * row, touching nothing past the n elements of out. */
+FM_INLINE void add_multiple(double *out, double factor, const double *row, ptrdiff_t n) {
+    ptrdiff_t i = 0;
+    for (; i + FM_WIDTH <= n; i += FM_WIDTH)
+        v_store(out + i, v_fma(v_splat(factor), v_load(row + i), v_load(out + i)));
+    if (i < n) v_store_first(out + i, v_fma(v_splat(factor), v_load(row + i), v_load(out + i)), n - i);
+}
+
+FM_INLINE double sum_of(const double *a, ptrdiff_t n) {
+    vd total = {0};
+    ptrdiff_t i = 0;
+    if (n >= 4 * FM_WIDTH) {
+        vd part[4] = {{0}};
+        for (; i + 4 * FM_WIDTH <= n; i += 4 * FM_WIDTH)
+            for (int k = 0; k < 4; k++) part[k] += v_load(a + i + k * FM_WIDTH);
+        total = (part[0] + part[1]) + (part[2] + part[3]);
+    }
+    for (; i + FM_WIDTH <= n; i += FM_WIDTH) total += v_load(a + i);
+    if (i < n) total += v_keep(v_first(n - i), v_load(a + i));
+    return v_sum(total);
+}
+
+/* A copy into the middle of an array, where the padding of `copy` would do harm. */
+ARRAY_OP(move) { copy_exactly(in->out, in->a, in->n); }
+
+ARRAY_OP(sum) { finish_reduction(in, sum_of(in->a, in->n)); }
+
+ARRAY_OP(dot) { finish_reduction(in, fm_dot(in->a, in->b, in->n)); }
+
+/* The sum of log(a) as one logarithm of a product, with the exponents added up apart. */
+ARRAY_OP(sum_log) {
+    vd product = v_splat(1), exponents = {0}, others = {0}, exponent;
+    for (ptrdiff_t i = 0, factors = 1; i < in->n; i += FM_WIDTH, factors++) {
+        vd x = v_load(in->a + i);
+        if (in->n - i < FM_WIDTH) x = v_select(v_first(in->n - i), x, v_splat(1));
+        if (__builtin_expect(v_any(~v_positive_normal(x)), 0)) {
+            others += v_log_anywhere(x);
+            continue;
+        }
+        product *= v_split(x, &exponent);
+        exponents += exponent;
+        if (factors % 512 == 0) {
+            product = v_split(product, &exponent);
+            exponents += exponent;
+        }
+    }
+    finish_reduction(in, v_sum(v_log_normal(product, exponents, v_splat(0)) + others));
+}
+
+/* Reduces the middle axis of a, whose shape is (n, dims[0], dims[1]). */
+FM_INLINE void reduce_middle(const fm_instruction *in, int largest) {
+    ptrdiff_t count = in->dims[0], inner = in->dims[1];
+    for (ptrdiff_t outer = 0; outer < in->n; outer++) {
+        const double *a = in->a + outer * count * inner;
+        if (inner > 1) {
+            for (ptrdiff_t i = 0; i < inner; i += FM_WIDTH) {
+                vd total = v_load(a + i);
+                for (ptrdiff_t k = 1; k < count; k++) {
+                    vd x = v_load(a + k * inner + i);
+                    total = largest ? v_maximum(total, x) : total + x;
+                }
+                v_store(in->out + outer * inner + i, total);
+            }
+        } else if (!largest && count >= FM_WIDTH) {
+            in->out[outer] = sum_of(a, count);
+        } else {
+            double total = a[0];
+            ptrdiff_t k = 1;
+            if (largest && count >= 4 * FM_WIDTH) {
+                vd top = v_load(a + count - FM_WIDTH);
+                for (k = 0; k + FM_WIDTH <= count; k += FM_WIDTH) top = v_maximum(top, v_load(a + k));
+                for (int lane = 0; lane < FM_WIDTH; lane++) total = s_maximum(total, top[lane]);
+            }
+            for (; k < count; k++) total = largest ? s_maximum(total, a[k]) : total + a[k];
+            in->out[outer] = total;
+        }
+    }
+}
+
+ARRAY_OP(reduce_sum) { reduce_middle(in, 0); }
+
+ARRAY_OP(reduce_max) { reduce_middle(in, 1); }
+
+/* Running sums along the middle axis of shape (n, dims[0], dims[1]); backwards if dims[2]. */
+ARRAY_OP(cumsum) {
+    ptrdiff_t count = in->dims[0], inner = in->dims[1], step = in->dims[2] ? -inner : inner;
+    for (ptrdiff_t outer = 0; outer < in->n; outer++) {
+        ptrdiff_t at = (outer * count + (in->dims[2] ? count - 1 : 0)) * inner;
+        if (inner == 1) {
+            double total = 0;
+            for (ptrdiff_t k = 0; k < count; k++, at += step) in->out[at] = total += in->a[at];
+            continue;
+        }
+        for (ptrdiff_t k = 0; k < count; k++, at += step) {
+            copy_exactly(in->out + at, in->a + at, inner);
+            if (k) add_multiple(in->out + at, 1, in->out + at - step, inner);
+        }
+    }
+}
+
+/* Row i of out is row index[i] of a. Rows are dims[0] wide. */
+ARRAY_OP(gather) {
+    ptrdiff_t n = in->n, width = in->dims[0];
+    const int64_t *index = in->index;
+    const double *a = in->a;
+    double *out = in->out;
+    if (width > 1) {
+        for (ptrdiff_t i = 0; i < n; i++) copy_exactly(out + i * width, a + index[i] * width, width);
+        return;
+    }
+    /* Whole-vector stores, which the next instruction can load without a stall. */
+    for (ptrdiff_t i = 0; i < n; i += FM_WIDTH) {
+        vd x = {0};
+        for (int lane = 0; lane < FM_WIDTH; lane++) x[lane] = a[index[i + lane]];
+        v_store(out + i, x);
+    }
+}
+
+/* Adds row i of a to row index[i] of out, which has dims[1] rows. Rows are dims[0] wide. */
+ARRAY_OP(scatter) {
+    ptrdiff_t n = in->n, width = in->dims[0], size = in->dims[1] * width;
+    const int64_t *index = in->index;
+    const double *a = in->a;
+    double *out = in->out;
+    if (!(in->flags & FM_ACCUMULATE)) memset(out, 0, (size_t)size * sizeof(double));
+    if (width > 1)
+        for (ptrdiff_t i = 0; i < n; i++) add_multiple(out + index[i] * width, 1, a + i * width, width);
+    else
+        for (ptrdiff_t i = 0; i < n; i++) out[index[i]] += a[i];
+}
+
+/* out = a[b], where a has dims[0] elements. A position outside a gives NaN. */
+ARRAY_OP(take) {
+    for (ptrdiff_t i = 0; i < in->n; i++) {
+        double at = in->b[i];
+        in->out[i] = at >= 0 && at < (double)in->dims[0] ? in->a[(ptrdiff_t)at] : NAN;
+    }
+}
+
+/* The transpose of take: adds a at the positions b of dims[0] zeros. */
+ARRAY_OP(put) {
+    memset(in->out, 0, (size_t)in->dims[0] * sizeof(double));
+    for (ptrdiff_t i = 0; i < in->n; i++) {
+        double at = in->b[i];
+        if (at >= 0 && at < (double)in->dims[0]) in->out[(ptrdiff_t)at] += in->a[i];
+    }
+}
+
+/* For each b, how many of the dims[0] ascending values in a lie at or below it. NaN sorts last. */
+ARRAY_OP(search) {
+    for (ptrdiff_t i = 0; i < in->n; i++) {
+        const double *low = in->a, x = in->b[i];
+        for (ptrdiff_t span = in->dims[0]; span > 1; span -= span / 2)
+            low += x < low[span / 2] ? 0 : span / 2;
+        in->out[i] = (double)(low - in->a + !(x < *low));
+    }
+}
+
+#define DRAW_OP(law)                                                               \
+    ARRAY_OP(draw_##law) {                                                         \
+        if (in->n >= 16)                                                           \
+            stream->fill->law(stream, in->out, in->n);                             \
+        else                                                                       \
+            for (ptrdiff_t i = 0; i < in->n; i++) in->out[i] = fm_##law(stream);   \
+    }
+DRAW_OP(uniform)
+DRAW_OP(normal)
+DRAW_OP(exponential)

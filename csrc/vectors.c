@@ -1,0 +1,121 @@
+#include "vectors.h"
+
+#include "simd.h"
+
+#define EACH_VECTOR(i, padded) for (ptrdiff_t i = 0, end = (padded); i < end; i += FM_WIDTH)
+
+/* out = (I + sum of gain[k] v_k v_k') x */
+static void stretch(const fm_metric *metric, const double *x, double *out) {
+    ptrdiff_t padded = metric->padded;
+    double *weights = metric->scratch + 2 * padded;
+    for (ptrdiff_t k = 0; k < metric->rank; k++)
+        weights[k] = metric->gain[k] * fm_dot(metric->rows + k * padded, x, padded);
+    fm_combine_rows(out, metric->rows, padded, weights, 1, metric->rank, padded);
+    EACH_VECTOR(i, padded) v_store(out + i, v_load(out + i) + v_load(x + i));
+}
+
+static void drift(const fm_metric *metric, double step, const fm_phase *from, fm_phase *to) {
+    const double *scale = metric->scale, *start = from->position;
+    const double *force = from->force, *old_momentum = from->momentum;
+    double *position = to->position, *momentum = to->momentum, *velocity = metric->scratch;
+    const int kind = metric->kind;
+    vd whole = v_splat(step), half = v_splat(0.5 * step);
+    EACH_VECTOR(i, metric->padded) {
+        vd kicked = v_fma(half, v_load(force + i), v_load(old_momentum + i));
+        v_store(momentum + i, kicked);
+        if (kind == FM_DIAGONAL)
+            v_store(position + i, v_fma(whole * v_load(scale + i), kicked, v_load(start + i)));
+    }
+    if (kind == FM_DIAGONAL) return;
+    if (kind == FM_DENSE)
+        fm_combine_rows(velocity, metric->columns, metric->padded, momentum, 1, metric->size,
+                        metric->padded);
+    else
+        stretch(metric, momentum, velocity);
+    EACH_VECTOR(i, metric->padded) {
+        vd factor = kind == FM_DENSE ? whole : whole * v_load(scale + i);
+        v_store(position + i, v_fma(factor, v_load(velocity + i), v_load(start + i)));
+    }
+}
+
+static void kick(const fm_metric *metric, double step, fm_phase *at) {
+    const double *scale = metric->scale, *gradient = at->gradient;
+    double *force = at->force, *momentum = at->momentum, *scaled = metric->scratch;
+    const int kind = metric->kind;
+    if (kind == FM_DENSE) {
+        fm_combine_rows(force, metric->rows, metric->padded, gradient, 1, metric->size, metric->padded);
+    } else if (kind == FM_LOW_RANK) {
+        EACH_VECTOR(i, metric->padded) v_store(scaled + i, v_load(scale + i) * v_load(gradient + i));
+        stretch(metric, scaled, force);
+    }
+    vd half = v_splat(0.5 * step), squares = {0};
+    EACH_VECTOR(i, metric->padded) {
+        vd push = kind == FM_DIAGONAL ? v_load(scale + i) * v_load(gradient + i) : v_load(force + i);
+        vd kicked = v_fma(half, push, v_load(momentum + i));
+        v_store(force + i, push);
+        v_store(momentum + i, kicked);
+        squares = v_fma(kicked, kicked, squares);
+    }
+    at->energy = 0.5 * v_sum(squares) - at->log_density;
+}
+
+static int join(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t padded) {
+    const fm_span a = *older, b = *newer;
+    vd dots[6] = {{0}};
+    if (a.first == a.last) { /* two single points, for which the three checks coincide */
+        EACH_VECTOR(i, padded) {
+            vd first = v_load(a.first + i), last = v_load(b.first + i), sum = first + last;
+            v_store(total + i, sum);
+            dots[0] = v_fma(sum, first, dots[0]);
+            dots[1] = v_fma(sum, last, dots[1]);
+        }
+        return (v_sum(dots[0]) <= 0) | (v_sum(dots[1]) <= 0);
+    }
+    EACH_VECTOR(i, padded) {
+        vd a_first = v_load(a.first + i), a_last = v_load(a.last + i), a_total = v_load(a.total + i);
+        vd b_first = v_load(b.first + i), b_last = v_load(b.last + i), b_total = v_load(b.total + i);
+        vd sum = a_total + b_total, a_and_next = a_total + b_first, b_and_previous = b_total + a_last;
+        v_store(total + i, sum);
+        dots[0] = v_fma(sum, a_first, dots[0]);
+        dots[1] = v_fma(sum, b_last, dots[1]);
+        dots[2] = v_fma(a_and_next, a_first, dots[2]);
+        dots[3] = v_fma(a_and_next, b_first, dots[3]);
+        dots[4] = v_fma(b_and_previous, a_last, dots[4]);
+        dots[5] = v_fma(b_and_previous, b_last, dots[5]);
+    }
+    int turned = 0;
+    for (int k = 0; k < 6; k++) turned |= v_sum(dots[k]) <= 0;
+    return turned;
+}
+
+static void combine(double *out, const double *base, double factor, const double *rows,
+                    const double *weights, ptrdiff_t count, ptrdiff_t padded) {
+    fm_combine_rows(out, rows, padded, weights, 1, count, padded);
+    if (base) EACH_VECTOR(i, padded) v_store(out + i, v_fma(v_splat(factor), v_load(out + i), v_load(base + i)));
+}
+
+static double dot(const double *a, const double *b, ptrdiff_t n) { return fm_dot(a, b, n); }
+
+static void add_scaled(double *out, double factor, const double *row, ptrdiff_t padded) {
+    EACH_VECTOR(i, padded) v_store(out + i, v_fma(v_splat(factor), v_load(row + i), v_load(out + i)));
+}
+
+static void rotate(double *a, double *b, double cosine, double sine, ptrdiff_t padded) {
+    EACH_VECTOR(i, padded) {
+        vd x = v_load(a + i), y = v_load(b + i);
+        v_store(a + i, v_fma(v_splat(cosine), x, -sine * y));
+        v_store(b + i, v_fma(v_splat(cosine), y, sine * x));
+    }
+}
+
+static void add_moments(double *sums, const double *x, const double *x_origin, const double *g,
+                        const double *g_origin, ptrdiff_t padded) {
+    EACH_VECTOR(i, padded) {
+        vd d = v_load(x + i) - v_load(x_origin + i), e = v_load(g + i) - v_load(g_origin + i);
+        vd terms[5] = {d, e, d * d, e * e, d * e};
+        for (int k = 0; k < 5; k++) v_store(sums + k * padded + i, v_load(sums + k * padded + i) + terms[k]);
+    }
+}
+
+const fm_vector_kernels FM_TABLE(fm_vectors) = {drift, kick,       join,   combine,
+                                                dot,   add_scaled, rotate, add_moments};

@@ -1,0 +1,1 @@
+"""Streams, threads, interrupts, progress and argument checks, shared by every sampler."""

@@ -1,0 +1,52 @@
+"""SciPy's BLAS and LAPACK for native code, held to one thread while that code runs."""
+
+import contextlib
+import ctypes
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+_THREAD_CONTROLS = (
+    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
+    ("openblas_get_num_threads", "openblas_set_num_threads"),
+    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
+    ("flexiblas_get_num_threads", "flexiblas_set_num_threads"),
+)
+_lock = threading.Lock()
+_counts_to_restore: list[int] = []
+
+
+def routine(name: str) -> object:
+    """The capsule that holds a routine's address."""
+    from scipy.linalg import cython_blas, cython_lapack
+
+    return cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name]
+
+
+@functools.cache
+def _thread_controls() -> tuple[Any, Any]:
+    from scipy.linalg import cython_blas
+
+    library = ctypes.CDLL(cython_blas.__file__)  # look-ups reach the libraries that it links
+    for getter, setter in _THREAD_CONTROLS:
+        if hasattr(library, setter):
+            return getattr(library, getter), getattr(library, setter)
+    return (lambda: 1), (lambda count: None)
+
+
+@contextlib.contextmanager
+def single_threaded(needed: bool = True) -> Iterator[None]:
+    """Keeps BLAS from starting threads inside ours, which would also change the bits."""
+    if not needed:
+        yield
+        return
+    get_threads, set_threads = _thread_controls()
+    with _lock:
+        _counts_to_restore.append(get_threads())
+        set_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:  # whoever leaves last takes the oldest entry, the user's own setting
+            set_threads(_counts_to_restore.pop())

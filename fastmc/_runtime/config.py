@@ -1,0 +1,21 @@
+"""What this installation runs on."""
+
+import platform
+
+from fastmc._runtime.core import AVAILABLE_SIMD, HAS_OPENMP, SIMD
+from fastmc._runtime.threads import choose_threads
+
+
+def show_config() -> None:
+    """Prints the versions, the instruction set in use, and the default number of threads."""
+    from importlib.metadata import version
+
+    rows = {
+        **{name: version(name) for name in ("fastmc", "numpy", "scipy")},
+        "python": platform.python_version(),
+        "platform": f"{platform.system()} {platform.machine()}",
+        "SIMD": f"{SIMD} (available: {', '.join(AVAILABLE_SIMD)})",
+        "OpenMP": "yes" if HAS_OPENMP else "no: built without it, so all work runs on one thread",
+        "threads": choose_threads(None, tasks=2**30),
+    }
+    print("\n".join(f"{name:<9} {value}" for name, value in rows.items()))

@@ -1,0 +1,140 @@
+# simd: random.c vectors.c
+"""The instruction set in use, aligned memory, and random streams."""
+
+import os
+
+import numpy as np
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from libc.stdint cimport int64_t, uint64_t, uintptr_t
+from libc.string cimport memcpy
+
+from fastmc._runtime.csrc cimport (
+    FM_HAS_OPENMP,
+    fm_best_level,
+    fm_random_kernels,
+    fm_seed,
+    fm_stream,
+    fm_thread_limit,
+    fm_vector_kernels,
+)
+
+
+cdef extern from *:
+    """
+    #define pick_random(level) FM_PICK(fm_random, level)
+    #define pick_vectors(level) FM_PICK(fm_vectors, level)
+    """
+    const fm_random_kernels* pick_random(int level)
+    const fm_vector_kernels* pick_vectors(int level)
+
+
+HAS_OPENMP = bool(FM_HAS_OPENMP)
+AVAILABLE_SIMD = ("baseline", "avx2", "avx512")[: fm_best_level() + 1]
+SIMD = os.environ.get("FASTMC_SIMD", "").lower() or AVAILABLE_SIMD[fm_best_level()]
+if SIMD not in AVAILABLE_SIMD:
+    raise ImportError(f"FASTMC_SIMD is {SIMD!r}, but this machine runs only {AVAILABLE_SIMD}")
+simd_level = AVAILABLE_SIMD.index(SIMD)
+vectors = pick_vectors(simd_level)
+
+
+def openmp_thread_limit():
+    """OpenMP's own limit, which OMP_NUM_THREADS and threadpoolctl set."""
+    return fm_thread_limit()
+
+
+cdef void* data_of(object array, str dtype) except? NULL:
+    cdef Py_buffer view
+    if array.dtype != dtype or not array.flags.aligned:
+        raise TypeError(f"expected an aligned array of {dtype}, got {array.dtype}")
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef void* data = view.buf
+    PyBuffer_Release(&view)
+    return data
+
+
+cdef double* doubles_of(object array) except? NULL:
+    return <double*>data_of(array, "float64")
+
+
+cdef int64_t* integers_of(object array) except? NULL:
+    return <int64_t*>data_of(array, "int64")
+
+
+cdef class Arena:
+    """Zeroed, 64-byte aligned memory that lives as long as this object.
+
+    Reading or writing a vector past the end of a piece stays inside the arena. No two arenas share
+    a cache line, so whatever one thread writes in a hot loop belongs in its own arena.
+    """
+
+    def __cinit__(self):
+        self.blocks = []
+
+    cdef void* take(self, Py_ssize_t size) except NULL:
+        cdef Py_ssize_t rounded = (max(size, 1) + 63) // 64 * 64
+        if size < 0 or rounded < 0:
+            raise MemoryError(f"cannot allocate {size} bytes")
+        if rounded > self.room:
+            self.room = max(rounded, 16384)
+            block = np.zeros(<object>self.room + 384, np.uint8)
+            self.blocks.append(block)
+            self.next = <char*>((<uintptr_t>data_of(block, "uint8") + 255) & ~<uintptr_t>127)
+        self.next += rounded
+        self.room -= rounded
+        return self.next - rounded
+
+    cdef double* doubles(self, Py_ssize_t count) except NULL:
+        if count >> 59:
+            raise MemoryError(f"cannot allocate {count} numbers")
+        return <double*>self.take(count * sizeof(double))
+
+
+cdef class Stream:
+    """Stream number `index` of a key from `draw_key`. One thread at a time may use it."""
+
+    def __cinit__(self, key, uint64_t index=0):
+        self.key = key
+        self.arena = Arena()
+        self.raw = <fm_stream*>self.arena.take(sizeof(fm_stream))
+        self.raw.fill = pick_random(simd_level)
+        fm_seed(self.raw, self.key, index)
+
+    def __reduce__(self):
+        return Stream, (self.key,), (<char*>self.raw)[:sizeof(fm_stream) - sizeof(void*)]
+
+    def __setstate__(self, bytes state):
+        if <size_t>len(state) != sizeof(fm_stream) - sizeof(void*):
+            raise ValueError("this is not the state of a stream")
+        memcpy(self.raw, <char*>state, len(state))
+
+    def bits(self, Py_ssize_t size):
+        out = np.empty(size, np.uint64)
+        self.raw.fill.bits(self.raw, <uint64_t*>data_of(out, "uint64"), size)
+        return out
+
+    def uniform(self, shape):
+        out = np.empty(shape)
+        self.raw.fill.uniform(self.raw, doubles_of(out), out.size)
+        return out
+
+    def normal(self, shape):
+        out = np.empty(shape)
+        self.raw.fill.normal(self.raw, doubles_of(out), out.size)
+        return out
+
+    def exponential(self, shape):
+        out = np.empty(shape)
+        self.raw.fill.exponential(self.raw, doubles_of(out), out.size)
+        return out
+
+
+def draw_key(rng):
+    """256 bits from anything that `np.random.default_rng` accepts."""
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be None, a non-negative integer or a NumPy generator, got {rng!r}"
+        ) from error
+    return tuple(generator.integers(0, 2**64, 4, np.uint64).tolist())

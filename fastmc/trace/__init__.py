@@ -1,0 +1,1 @@
+"""Function to graph to gradient to tape. Nothing here is public."""

@@ -1,0 +1,54 @@
+"""The passes from a graph to a tape."""
+
+from collections.abc import Sequence
+
+from fastmc.trace._collapse import collapse_squares
+from fastmc.trace._lanes import LaneLowering, expand_for_lanes, varying_nodes
+from fastmc.trace._lower import Lowering
+from fastmc.trace._node import Node, live_nodes
+from fastmc.trace._schedule import group_loops, make_steps
+from fastmc.trace._simplify import total
+from fastmc.trace._tape import VECTOR, Tape
+from fastmc.trace._vectorise import vectorise
+
+
+def optimise(outputs: Sequence[Node]) -> list[Node]:
+    """The rewrites that are best made before differentiation."""
+    return outputs[0].graph.rewrite(vectorise(list(outputs)), collapse_squares)
+
+
+def compile_tape(
+    inputs: Sequence[Node], outputs: Sequence[Node], lanes: int = 1, shared: Sequence[Node] = ()
+) -> Tape:
+    """A tape that evaluates `lanes` sets of inputs per run: one, or a multiple of eight.
+
+    The inputs that are also in `shared` have one value for all lanes. Work that depends on them
+    alone is done once per run. Every random draw differs between lanes.
+    """
+    assert lanes == 1 or lanes % VECTOR == 0
+    graph = outputs[0].graph
+    outputs = vectorise(list(outputs))
+    outputs = graph.rewrite(outputs, _expand if lanes == 1 else expand_for_lanes)
+    nodes = live_nodes(outputs)
+    if lanes == 1:
+        plan = group_loops(make_steps(nodes, outputs, ()))
+        return Lowering().build(plan, list(inputs), outputs)
+    varying = varying_nodes(nodes, [node for node in inputs if node not in shared])
+    steps = make_steps(nodes, outputs, varying)
+    return LaneLowering(lanes, varying).build(steps, list(inputs), outputs)
+
+
+def choose_lanes(outputs: Sequence[Node], most: int = 256) -> int:
+    """Lanes that keep the working arrays in cache; one if those arrays fill the vectors anyway."""
+    widest = max((node.size for node in live_nodes(outputs) if node.op != "const"), default=1)
+    lanes = most
+    while lanes >= VECTOR and lanes * widest > 2048:
+        lanes //= 2
+    return lanes // VECTOR * VECTOR if lanes >= 2 * VECTOR or widest <= 32 and lanes >= VECTOR else 1
+
+
+def _expand(node: Node) -> Node | None:
+    if node.op != "sum_logaddexp":
+        return None
+    a, b, decay = node.args
+    return total(a.to("maximum", b)) + total((decay + 1.0).to("log"))

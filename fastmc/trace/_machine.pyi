@@ -1,0 +1,13 @@
+from numpy.typing import ArrayLike
+
+from fastmc._runtime.core import Stream
+from fastmc._runtime.types import Floats
+from fastmc.trace._tape import Tape
+
+OPCODES: dict[str, int]
+PANEL: int
+
+class Machine:
+    tape: Tape
+    def __init__(self, tape: Tape) -> None: ...
+    def __call__(self, *inputs: ArrayLike, stream: Stream | None = None) -> list[Floats]: ...

@@ -1,0 +1,83 @@
+# simd: tape.c
+"""A tape bound to its own working memory."""
+
+import numpy as np
+
+from fastmc._runtime import blas
+
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
+
+from fastmc._runtime.core cimport Arena, Stream, doubles_of, integers_of, simd_level
+
+
+cdef extern from "tape.h":
+    """
+    #define pick_tape(level) FM_PICK(fm_tape, level)
+    """
+    const fm_tape_kernels* pick_tape(int level)
+    const char* FM_OP_NAMES
+    enum: FM_PANEL
+
+
+OPCODES = {name: code for code, name in enumerate(FM_OP_NAMES.decode().split())}
+PANEL = FM_PANEL
+
+
+cdef inline double* locate(int64_t address, double* memory, double* constants) noexcept:
+    return memory + address if address >= 0 else constants + ~address
+
+
+cdef class Machine:
+    """Runs a `Tape`. Constants are shared with other machines; one thread at a time may use it."""
+
+    def __cinit__(self, tape):
+        self.tape = tape
+        self.arena = Arena()
+        self.kernels = pick_tape(simd_level)
+        cdef double* memory = self.arena.doubles(tape.memory)
+        cdef double* constants = doubles_of(tape.constants)
+        cdef const int64_t* integers = integers_of(tape.integers)
+        cdef const int64_t* row = integers_of(tape.code)
+        cdef Py_ssize_t i, length = len(tape.code)
+        self.code = <fm_instruction*>self.arena.take(length * sizeof(fm_instruction))
+        for i in range(length):
+            self.code[i].op = <int32_t>row[0]
+            self.code[i].flags = <int32_t>row[1]
+            self.code[i].n = row[2]
+            self.code[i].out = locate(row[3], memory, constants)
+            self.code[i].a = locate(row[4], memory, constants)
+            self.code[i].b = locate(row[5], memory, constants)
+            self.code[i].c = locate(row[6], memory, constants)
+            self.code[i].dims = integers + row[7]
+            self.code[i].index = integers + row[8]
+            row += 9
+
+        ports = tape.inputs + tape.outputs
+        self.inputs = <double**>self.arena.take(len(ports) * sizeof(double*))
+        self.outputs = self.inputs + <Py_ssize_t>len(tape.inputs)
+        for i, port in enumerate(ports):
+            self.inputs[i] = locate(port.address, memory, constants)
+
+        cdef void** routines = <void**>self.arena.take(sizeof(fm_blas))
+        self.blas = <const fm_blas*>routines
+        for i, name in enumerate(("dgemm", "dtrsm", "dpotrf", "dgetrf") if tape.uses_blas else ()):
+            capsule = blas.routine(name)
+            routines[i] = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+    def __call__(self, *inputs, Stream stream=None):
+        """Runs once on flat inputs, and returns copies of the outputs."""
+        cdef Py_ssize_t i
+        if stream is None and self.tape.is_random:
+            raise ValueError("this tape needs a stream")
+        for i, (port, given) in enumerate(zip(self.tape.inputs, inputs, strict=True)):
+            values = np.require(given, np.float64, "CA")
+            if values.size != port.size:
+                raise ValueError(f"input {i} must have {port.size} elements, not {values.size}")
+            memcpy(self.inputs[i], doubles_of(values), values.nbytes)
+        run_machine(self, NULL if stream is None else stream.raw)
+        outputs = [np.empty(port.size) for port in self.tape.outputs]
+        for i, values in enumerate(outputs):
+            memcpy(doubles_of(values), self.outputs[i], values.nbytes)
+        return outputs

@@ -1,0 +1,235 @@
+"""Algebra applied as each node is made. A rule returns a cheaper node, or None to keep this one.
+
+The main idea is that scalar factors move outwards, through products and sums, until they meet each
+other or fuse with an addition. In a product, a scalar or constant factor is the second operand.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastmc.trace._node import Node
+from fastmc.trace._ops import TRUTH_VALUED
+
+_SPLIT_DEPTH = 8  # how far a sum is pushed into its terms
+
+
+def split_factor(x: Node) -> tuple[Node, Node | None]:
+    """An array as another array times a scalar."""
+    if x.op == "mul" and x.size > 1 and x.args[1].size == 1:
+        return x.args[0], x.args[1]
+    return x, None
+
+
+def times(x: Node, *factors: Node | None) -> Node:
+    for factor in factors:
+        x = x if factor is None else x * factor
+    return x
+
+
+def _is_negation(x: Node) -> bool:
+    return x.op == "mul" and x.args[1].number == -1
+
+
+def _is_moderate(number: float) -> bool:
+    return 1e-150 < abs(number) < 1e150
+
+
+def is_non_negative(x: Node, depth: int = 4) -> bool:
+    """Never below zero, though possibly NaN."""
+    if x.number is not None:
+        return x.number >= 0
+    if x.op in ("exp", "abs", "sqrt", "share") or x.op in TRUTH_VALUED:
+        return True
+    if x.op in ("mul", "dot") and x.args[0] is x.args[1]:
+        return True
+    keeps_sign = x.op in ("add", "mul", "slice", "gather", "fill", "sum")
+    return keeps_sign and depth > 0 and all(is_non_negative(arg, depth - 1) for arg in x.args)
+
+
+def _add(a: Node, b: Node) -> Node | None:
+    if a.number is not None:
+        return b + a
+    if b.number == 0:
+        return a
+    if _is_negation(b):
+        return a - b.args[0]
+    if _is_negation(a):
+        return b - a.args[0]
+    return _common_factor("add", a, b) if a.size > 1 else None
+
+
+def _sub(a: Node, b: Node) -> Node | None:
+    if b.number == 0:
+        return a
+    if a.number == 0:
+        return -b
+    if _is_negation(b):
+        return a + b.args[0]
+    return _common_factor("sub", a, b) if a.size > 1 else None
+
+
+def _common_factor(op: str, a: Node, b: Node) -> Node | None:
+    (left, factor), (right, other) = split_factor(a), split_factor(b)
+    if factor is None or factor is not other or not _is_moderate(factor.number or 0):
+        return None
+    return left.to(op, right) * factor
+
+
+def _mul(a: Node, b: Node) -> Node | None:
+    if a.size < b.size or (a.op == "const" and a.size == b.size):
+        return b * a
+    if b.number == 1:
+        return a
+    if a.size == 1:
+        if b.number is not None and a.op == "mul" and a.args[1].number is not None:
+            product = a.args[1].number * b.number
+            return a.args[0] * product if _is_moderate(product) else None
+        return None
+    left, factor = split_factor(a)
+    if b.size == 1:
+        return None if factor is None else left * (factor * b)
+    right, other = split_factor(b)
+    if factor is not None or other is not None:
+        return times(left * right, factor, other)
+    return None
+
+
+def _div(a: Node, b: Node) -> Node | None:
+    if b.number == 1:
+        return a
+    if b.op == "const" and a.size > 1:
+        sizes = np.abs(a.graph.values(b))
+        moderate = _is_moderate(sizes.min()) and _is_moderate(sizes.max())
+        return a * (1 / b) if moderate else None
+    if b.size == 1:
+        return a * (1 / b) if a.size > 1 else None
+    numerator, factor = split_factor(a)
+    return None if factor is None else numerator / b * factor
+
+
+def _power(a: Node, b: Node) -> Node | None:
+    exponent = b.number
+    if exponent is None:
+        if a.op == "const" and np.all((base := a.graph.values(a)) > 0) and np.all(base < np.inf):
+            return b.to("mul_unless_zero", a.to("log")).to("exp")
+        return None
+    if exponent == 0:
+        return a.graph.number(1.0)
+    if not (2 * exponent).is_integer() or abs(exponent) > 16:
+        return None
+    if exponent < 0:
+        return 1 / a.to("power", -exponent)
+    if exponent <= 1:
+        return a if exponent == 1 else a.to("sqrt")
+    if not exponent.is_integer():  # written so that the slope at zero stays finite
+        return None
+    half = a.to("power", exponent // 2)
+    return half * half * a if exponent % 2 else half * half
+
+
+def _log(a: Node) -> Node | None:
+    return a.args[0] if a.op == "exp" else None
+
+
+def _where(condition: Node, yes: Node, no: Node) -> Node | None:
+    if yes is no:
+        return yes
+    if condition.number is not None:
+        return yes if condition.number else no
+    if condition.op == "negate":
+        return condition.args[0].to("where", no, yes)
+    if condition.op in TRUTH_VALUED and yes.number == 1 and no.number == 0:
+        return condition
+    return None
+
+
+def _less(a: Node, b: Node) -> Node | None:
+    if b.number is not None and b.number <= 0 and is_non_negative(a):
+        return a.graph.number(0.0)
+    return a.graph.number(0.0) if b.number == -math.inf or a.number == math.inf else None
+
+
+def _not_equal(a: Node, b: Node) -> Node | None:
+    return a if b.number == 0 and a.op in TRUTH_VALUED else None
+
+
+def _both(a: Node, b: Node) -> Node | None:
+    if a.number is not None or a is b:
+        return b if a.number != 0 else a
+    return None if b.number is None else a if b.number else b
+
+
+def _either(a: Node, b: Node) -> Node | None:
+    if a.number is not None or a is b:
+        return a if a.number else b
+    return None if b.number is None else b if b.number else a
+
+
+def _negate(a: Node) -> Node | None:
+    return a.args[0] if a.op == "negate" else None
+
+
+def _mul_unless_zero(a: Node, b: Node) -> Node | None:
+    if a.number == 0:
+        return a
+    if a.op == "const" and np.all(a.graph.values(a) != 0):
+        return a * b
+    return a * b if b.op == "const" and np.all(np.isfinite(a.graph.values(b))) else None
+
+
+RULES: dict[str, Callable[..., Node | None]] = {
+    "add": _add,
+    "sub": _sub,
+    "mul": _mul,
+    "div": _div,
+    "power": _power,
+    "log": _log,
+    "where": _where,
+    "less": _less,
+    "not_equal": _not_equal,
+    "both": _both,
+    "either": _either,
+    "negate": _negate,
+    "mul_unless_zero": _mul_unless_zero,
+}
+
+
+def is_not_finite(x: Node) -> bool:
+    return x.number is not None and not math.isfinite(x.number)
+
+
+def total(x: Node, depth: int = _SPLIT_DEPTH) -> Node:
+    """The sum of all elements, pushed at most `depth` levels into sums of terms."""
+    graph, size = x.graph, x.size
+
+    def total_of(term: Node) -> Node:
+        return term * float(size) if term.size < size else total(term, depth - 1)
+
+    if size == 1:
+        return x
+    if x.op == "const":
+        return graph.number(float(graph.values(x).sum()))
+    if x.op == "fill":
+        return total_of(x.args[0])
+    if x.op == "mul":
+        a, b = x.args
+        if b.size == 1:
+            return total(a, depth) * b
+        return graph.intern("dot", (a, b), 1)
+    if x.op == "log":
+        return graph.intern("sum_log", x.args, 1)
+    if depth > 0 and x.op in ("add", "sub"):
+        return total_of(x.args[0]).to(x.op, total_of(x.args[1]))
+    if depth > 0 and x.op == "logaddexp" and size >= 32:
+        return graph.intern("sum_logaddexp", x.args, 1)
+    if depth > 0 and x.op == "where":
+        condition, yes, no = x.args
+        if condition.size == 1:
+            return condition.to("where", total_of(yes), total_of(no))
+        if is_not_finite(yes):
+            return total(condition, 0).to("not_equal", 0.0).to("where", yes, total_of(no))
+        if is_not_finite(no):
+            return total(condition, 0).to("equal", float(size)).to("where", total_of(yes), no)
+    return graph.intern("sum", (x,), 1)

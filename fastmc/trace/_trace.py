@@ -1,0 +1,111 @@
+"""The tracer's entry point."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastmc._runtime.types import Shape
+from fastmc.trace import _linalg, _numerics, _structure  # noqa: F401  (they fill the tables)
+from fastmc.trace._array import Traced, spread, traced
+from fastmc.trace._handlers import ErrorWatch, is_deliberate, location, watched_call
+from fastmc.trace._node import Node, Untraceable
+from fastmc.trace._paths import explore
+from fastmc.trace._recorder import Recorder
+
+
+class CannotTrace(Exception):
+    """Its message names the construct, file and line."""
+
+
+class Trace(NamedTuple):
+    inputs: list[Node]
+    outputs: list[Node]
+    shapes: list[Shape]
+    kinds: list[str]
+
+
+class Scope:
+    """What a traced body may ask of the tracer. It is also the `Noise` of traced random draws."""
+
+    def __init__(self, recorder: Recorder, watch: ErrorWatch) -> None:
+        self._recorder = recorder
+
+    def adopt(self, function: Any) -> Any:
+        """The user's function or object, in the form that the body must call."""
+        return function
+
+    def _draw(self, op: str, shape: Shape, *parameters: Any, kind: str = "f") -> Traced:
+        recorder = self._recorder
+        recorder.draws += 1  # the k-th draw is the same node on every path
+        args = tuple(spread(traced(recorder, value), shape) for value in parameters)
+        node = recorder.graph.intern(op, args, math.prod(shape), recorder.draws)
+        return Traced(recorder, node, shape, kind)
+
+    def uniform(self, shape: Shape) -> Any:
+        return self._draw("draw_uniform", shape)
+
+    def normal(self, shape: Shape) -> Any:
+        return self._draw("draw_normal", shape)
+
+    def exponential(self, shape: Shape) -> Any:
+        return self._draw("draw_exponential", shape)
+
+    def gamma(self, concentration: Any, shape: Shape) -> Any:
+        return self._draw("draw_gamma", shape, concentration)
+
+    def poisson(self, mean: Any, shape: Shape) -> Any:
+        return self._draw("draw_poisson", shape, mean, kind="i")
+
+    def binomial(self, trials: Any, probability: Any, shape: Shape) -> Any:
+        return self._draw("draw_binomial", shape, trials, probability, kind="i")
+
+
+def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: str = "") -> Trace:
+    """Records `body(scope, *arrays)`, which returns a sequence of arrays, or raises `CannotTrace`.
+
+    `kinds` has one letter for each input: "f" (the default), "i" or "b". The body runs once for
+    each path through its branches, and reaches the user's code only through `scope.adopt`.
+    """
+    recorder, watch = Recorder(), ErrorWatch()
+    inputs = [recorder.graph.input(math.prod(shape)) for shape in shapes]
+    scope = Scope(recorder, watch)
+    returned: list[list[Any]] = []
+    raised: list[Exception] = []
+
+    def run() -> list[Node] | None:
+        arrays = [
+            Traced(recorder, node, shape, kind)
+            for node, shape, kind in zip(inputs, shapes, kinds or "f" * len(shapes), strict=True)
+        ]
+        try:
+            results = [traced(recorder, value) for value in watched_call(body, scope, *arrays)]
+        except Exception as error:
+            if not is_deliberate(error):
+                raise
+            raised.append(error)
+            return None
+        finally:
+            if watch.swallowed is not None:
+                raise watch.swallowed
+        returned.append(results)
+        if [x.size for x in results] != [x.size for x in returned[0]]:
+            raise Untraceable("its branches return arrays of different sizes")
+        return [result.node for result in results]
+
+    try:
+        with watch.installed(), np.errstate(all="ignore"):
+            outputs = explore(recorder, run)
+        if outputs is None:
+            raise raised[0]
+    except Untraceable as error:
+        raise CannotTrace(f"{error}{location(error)}") from None
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise CannotTrace(f"it fails on traced values ({cause}){location(error)}") from None
+    result_kinds = [
+        "f" if "f" in column else max(column)
+        for column in zip(*([x.kind for x in results] for results in returned), strict=True)
+    ]
+    return Trace(inputs, outputs, [result.shape for result in returned[0]], result_kinds)

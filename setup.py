@@ -1,0 +1,120 @@
+"""Builds every .pyx file under fastmc/ into an extension module.
+
+A line `# simd: a.c b.c` in a .pyx file links those files from csrc/, compiled once per instruction
+set. FASTMC_STRICT=1 turns C warnings into errors, and FASTMC_OPENMP=0 builds without OpenMP.
+"""
+
+import os
+import platform
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
+if IS_X86:
+    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_SETS["avx512"] = ["-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
+
+# Without contraction, a multiply-add is fused only where the source asks for it.
+COMMON_FLAGS = ["-g0", "-fno-math-errno", "-ffp-contract=off"]
+if os.environ.get("FASTMC_STRICT") == "1":
+    COMMON_FLAGS += ["-Wall", "-Wextra", "-Werror"]
+
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "initializedcheck": False,
+    "cdivision": True,
+    "cpow": True,
+    "auto_pickle": False,
+    "binding": False,
+    "annotation_typing": False,
+}
+
+
+def kernel_files(source: Path) -> list[Path]:
+    lines = re.findall(r"^# simd: (.+)$", source.read_text(encoding="utf-8"), re.MULTILINE)
+    return [Path("csrc", name) for line in lines for name in line.split()]
+
+
+def with_includes(files: list[Path]) -> set[Path]:
+    found = set(files)
+    for file in files:
+        names = re.findall(r'^#include "(.+)"', file.read_text(encoding="utf-8"), re.MULTILINE)
+        found |= with_includes([file.parent / name for name in names])
+    return found
+
+
+def extension(source: Path) -> Extension:
+    return Extension(
+        ".".join(source.with_suffix("").parts),
+        [str(source)],
+        include_dirs=["csrc"],
+        depends=sorted(map(str, with_includes(kernel_files(source)))),
+        define_macros=[("FM_X86_BUILDS", "1")] if IS_X86 else [],
+        libraries=["m"],
+        extra_compile_args=["-O2", *COMMON_FLAGS],
+    )
+
+
+class BuildExtensions(build_ext):
+    def build_extensions(self) -> None:
+        self.parallel = self.parallel or os.cpu_count()
+        compile_flags, link_flags = self.probe_openmp()
+        for module in self.extensions:
+            module.extra_compile_args += compile_flags
+            module.extra_link_args += link_flags
+        super().build_extensions()
+
+    def build_extension(self, ext: Extension) -> None:
+        for file in kernel_files(Path(*ext.name.split(".")).with_suffix(".pyx")):
+            ext.extra_objects += [self.compile_kernels(ext, file, name) for name in INSTRUCTION_SETS]
+        super().build_extension(ext)
+
+    def compile_kernels(self, ext: Extension, file: Path, instruction_set: str) -> str:
+        folder = os.path.join(self.build_temp, ext.name, instruction_set)
+        (built,) = self.compiler.object_filenames([str(file)], output_dir=folder)
+        changed = max(source.stat().st_mtime for source in with_includes([file]))
+        if self.force or not os.path.exists(built) or os.path.getmtime(built) < changed:
+            self.compiler.compile(
+                [str(file)],
+                output_dir=folder,
+                macros=[*ext.define_macros, ("FM_ISA", instruction_set)],
+                extra_postargs=["-O3", *COMMON_FLAGS, *INSTRUCTION_SETS[instruction_set]],
+            )
+        return built
+
+    def probe_openmp(self) -> tuple[list[str], list[str]]:
+        candidates = [(["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])]
+        with tempfile.TemporaryDirectory() as folder:
+            probe = Path(folder, "probe.c")
+            probe.write_text("#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }\n")
+            for flags, libraries in candidates if os.environ.get("FASTMC_OPENMP") != "0" else []:
+                try:
+                    objects = self.compiler.compile([str(probe)], folder, extra_postargs=flags)
+                    self.compiler.link_executable(objects, "probe", folder, extra_postargs=libraries)
+                except (CompileError, LinkError):
+                    continue
+                return flags, libraries
+        print("fastmc: building without OpenMP; everything will run on one thread", file=sys.stderr)
+        return [], []
+
+
+if __name__ == "__main__":
+    setup(
+        ext_modules=cythonize(
+            [extension(source) for source in sorted(Path("fastmc").rglob("*.pyx"))],
+            build_dir="build/cython",
+            compiler_directives=DIRECTIVES,
+            nthreads=os.cpu_count() if sys.platform == "linux" else 0,
+        ),
+        cmdclass={"build_ext": BuildExtensions},
+    )
