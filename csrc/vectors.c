@@ -96,6 +96,20 @@ static void combine(double *out, const double *base, double factor, const double
 
 static double dot(const double *a, const double *b, ptrdiff_t n) { return fm_dot(a, b, n); }
 
+static void copy(double *out, const double *from, ptrdiff_t n) {
+    ptrdiff_t i = 0;
+    for (; i + FM_WIDTH <= n; i += FM_WIDTH) v_store(out + i, v_load(from + i));
+    if (i < n) v_store(out + i, v_keep(v_first(n - i), v_load(from + i)));
+}
+
+static void perturb(double *out, const double *base, double factor, const double *scale,
+                    const double *noise, ptrdiff_t n) {
+    EACH_VECTOR(i, n) {
+        vd moved = v_fma(factor * v_load(scale + i), v_load(noise + i), v_load(base + i));
+        v_store(out + i, n - i < FM_WIDTH ? v_keep(v_first(n - i), moved) : moved);
+    }
+}
+
 static void add_scaled(double *out, double factor, const double *row, ptrdiff_t padded) {
     EACH_VECTOR(i, padded) v_store(out + i, v_fma(v_splat(factor), v_load(row + i), v_load(out + i)));
 }
@@ -117,5 +131,5 @@ static void add_moments(double *sums, const double *x, const double *x_origin, c
     }
 }
 
-const fm_vector_kernels FM_TABLE(fm_vectors) = {drift, kick,       join,   combine,
-                                                dot,   add_scaled, rotate, add_moments};
+const fm_vector_kernels FM_TABLE(fm_vectors) = {
+    drift, kick, join, combine, dot, copy, add_scaled, perturb, rotate, add_moments};

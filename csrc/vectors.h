@@ -40,7 +40,12 @@ typedef struct {
                     const double *weights, ptrdiff_t count, ptrdiff_t padded);
     /* Needs no zero padding, but may read a vector past the ends. */
     double (*dot)(const double *a, const double *b, ptrdiff_t n);
+    /* Copies n elements, and zeros the rest of the last vector. */
+    void (*copy)(double *out, const double *from, ptrdiff_t n);
     void (*add_scaled)(double *out, double factor, const double *row, ptrdiff_t padded);
+    /* out = base + factor * scale * noise, for n elements; zeros the rest of the last vector. */
+    void (*perturb)(double *out, const double *base, double factor, const double *scale,
+                    const double *noise, ptrdiff_t n);
     /* (a, b) = (cosine a - sine b, sine a + cosine b) */
     void (*rotate)(double *a, double *b, double cosine, double sine, ptrdiff_t padded);
     /* Adds d, e, d^2, e^2 and d e to five rows of sums, for d = x - x_origin, e = g - g_origin. */

@@ -19,11 +19,16 @@ cdef inline Py_ssize_t padded_size(Py_ssize_t size) noexcept nogil:
 
 cdef class Arena:
     cdef readonly list blocks
+    cdef list remembered
     cdef char* next
     cdef Py_ssize_t room
 
     cdef void* take(self, Py_ssize_t size) except NULL
     cdef double* doubles(self, Py_ssize_t count) except NULL
+    # Memory that holds no pointers and belongs in a snapshot.
+    cdef void* remember(self, void* start, Py_ssize_t size) except NULL
+    cdef void* keep(self, Py_ssize_t size) except NULL
+    cdef double* keep_doubles(self, Py_ssize_t count) except NULL
 
 
 cdef class Stream:

@@ -70,6 +70,7 @@ cdef class Arena:
 
     def __cinit__(self):
         self.blocks = []
+        self.remembered = []
 
     cdef void* take(self, Py_ssize_t size) except NULL:
         cdef Py_ssize_t rounded = (max(size, 1) + 63) // 64 * 64
@@ -89,14 +90,40 @@ cdef class Arena:
             raise MemoryError(f"cannot allocate {count} numbers")
         return <double*>self.take(count * sizeof(double))
 
+    cdef void* remember(self, void* start, Py_ssize_t size) except NULL:
+        self.remembered.append((<uintptr_t>start, size))
+        return start
+
+    cdef void* keep(self, Py_ssize_t size) except NULL:
+        return self.remember(self.take(size), size)
+
+    cdef double* keep_doubles(self, Py_ssize_t count) except NULL:
+        return <double*>self.remember(self.doubles(count), count * sizeof(double))
+
+    def snapshot(self):
+        """The remembered memory, which `restore` puts into an arena that was set up alike."""
+        return b"".join([(<char*><uintptr_t>start)[:size] for start, size in self.remembered])
+
+    def restore(self, bytes snapshot):
+        cdef const char* source = snapshot
+        if len(snapshot) != sum([size for _, size in self.remembered]):
+            raise ValueError("this snapshot belongs to another model or other settings")
+        for start, size in self.remembered:
+            memcpy(<void*><uintptr_t>start, source, size)
+            source += <Py_ssize_t>size
+
 
 cdef class Stream:
-    """Stream number `index` of a key from `draw_key`. One thread at a time may use it."""
+    """Stream number `index` of a key from `draw_key`. One thread at a time may use it.
+
+    Its `arena` remembers its state, and is the place for whatever else that thread writes.
+    """
 
     def __cinit__(self, key, uint64_t index=0):
         self.key = key
         self.arena = Arena()
         self.raw = <fm_stream*>self.arena.take(sizeof(fm_stream))
+        self.arena.remember(self.raw, sizeof(fm_stream) - sizeof(void*))
         self.raw.fill = pick_random(simd_level)
         fm_seed(self.raw, self.key, index)
 

@@ -80,6 +80,9 @@ cdef extern from "vectors.h" nogil:
         double (*dot)(const double* a, const double* b, Py_ssize_t n) noexcept nogil
         void (*add_scaled)(double* out, double factor, const double* row,
                            Py_ssize_t padded) noexcept nogil
+        void (*copy)(double* out, const double* source, Py_ssize_t n) noexcept nogil
+        void (*perturb)(double* out, const double* base, double factor, const double* scale,
+                        const double* noise, Py_ssize_t n) noexcept nogil
         void (*rotate)(double* a, double* b, double cosine, double sine,
                        Py_ssize_t padded) noexcept nogil
         void (*add_moments)(double* sums, const double* x, const double* x_origin, const double* g,

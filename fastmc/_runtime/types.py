@@ -12,3 +12,9 @@ Key: TypeAlias = tuple[int, ...]
 Seed: TypeAlias = (
     "int | list[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None"
 )
+
+
+class Symbolic:
+    """Marks the tracer's arrays, which code that should trace must not convert to plain ones."""
+
+    __slots__ = ()

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from fastmc._runtime.types import Integers, Shape
+from fastmc._runtime.types import Integers, Shape, Symbolic
 from fastmc.trace._node import Node, Untraceable
 from fastmc.trace._ops import TRUTH_VALUED
 from fastmc.trace._recorder import Recorder
@@ -52,7 +52,7 @@ def _needs_number(construct: str) -> Callable[..., Any]:
     return method
 
 
-class Traced:
+class Traced(Symbolic):
     """`kind` is that of its NumPy dtype: "f", "i" or "b". The graph holds all three as floats."""
 
     __slots__ = ("_ids", "_node", "_writes", "kind", "recorder", "shape")

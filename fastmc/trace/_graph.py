@@ -13,13 +13,14 @@ from fastmc.trace._node import Frozen, Node, Untraceable, live_nodes
 from fastmc.trace._ops import OPERATIONS
 from fastmc.trace._simplify import RULES, split_factor, times, total
 
-MOST_NODES = 1_000_000
+MOST_NODES = 300_000  # while a function is traced; later passes add a bounded multiple
 LARGEST_NODE = 2**31 - 1
 
 
 class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.is_recording = False
         self._known: dict[Any, Node] = {}
 
     def intern(self, op: str, args: tuple[Node, ...], size: int, attr: Any = None) -> Node:
@@ -27,7 +28,7 @@ class Graph:
         key = (op, args, size, attr)
         node = self._known.get(key)
         if node is None:
-            if len(self.nodes) >= MOST_NODES or size > LARGEST_NODE:
+            if (self.is_recording and len(self.nodes) >= MOST_NODES) or size > LARGEST_NODE:
                 raise Untraceable(
                     f"the function needs more than {MOST_NODES:,} operations, or an array of more "
                     f"than {LARGEST_NODE:,} elements"

@@ -18,12 +18,11 @@ class Recorder:
     are NumPy's own operations on the ids, and so behave exactly as in NumPy. Id 0 is the number 0.
     """
 
-    def __init__(self) -> None:
-        self.graph = Graph()
+    def __init__(self, graph: Graph | None = None) -> None:
+        self.graph = graph or Graph()
         self.graph.number(0.0)
         self.writes = 0
         self.operations = 0
-        self.finished = False
         self.begin_path(())
 
     def begin_path(self, forced: tuple[bool, ...]) -> None:

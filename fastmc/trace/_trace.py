@@ -24,6 +24,7 @@ class Trace(NamedTuple):
     outputs: list[Node]
     shapes: list[Shape]
     kinds: list[str]
+    raises: bool  # on some path, where the outputs are NaN
 
 
 class Scope:
@@ -94,6 +95,7 @@ def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: st
             raise Untraceable("its branches return arrays of different sizes")
         return [result.node for result in results]
 
+    recorder.graph.is_recording = True
     try:
         with watch.installed(), np.errstate(all="ignore"):
             outputs = explore(recorder, run)
@@ -104,8 +106,18 @@ def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: st
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         raise CannotTrace(f"it fails on traced values ({cause}){location(error)}") from None
+    recorder.graph.is_recording = False
     result_kinds = [
         "f" if "f" in column else max(column)
         for column in zip(*([x.kind for x in results] for results in returned), strict=True)
     ]
-    return Trace(inputs, outputs, [result.shape for result in returned[0]], result_kinds)
+    result_shapes = [result.shape for result in returned[0]]
+    return Trace(inputs, outputs, result_shapes, result_kinds, bool(raised))
+
+
+def lift(function: Callable[..., Sequence[Any]], *nodes: Node) -> list[Node]:
+    """Applies our own NumPy code, which has no branches, to nodes as flat arrays."""
+    recorder = Recorder(nodes[0].graph)
+    with np.errstate(all="ignore"):
+        results = function(*(Traced(recorder, node, (node.size,)) for node in nodes))
+    return [traced(recorder, result).node for result in results]

@@ -1,0 +1,134 @@
+"""What all distributions share."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+import numpy as np
+
+from fastmc._runtime import checks
+from fastmc._runtime.core import draw_key
+from fastmc._runtime.types import Seed, Shape, Symbolic
+from fastmc.dist._noise import StreamNoise
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+
+# A parameter's name, the quality that it must have, and where it lacks that quality.
+Fault = tuple[str, str, Any]
+
+
+class Noise(Protocol):
+    """The standard draws from which all others are made: now, or later by a tape."""
+
+    def uniform(self, shape: Shape) -> Any: ...
+    def normal(self, shape: Shape) -> Any: ...
+    def exponential(self, shape: Shape) -> Any: ...
+    def gamma(self, concentration: Any, shape: Shape) -> Any: ...
+    def poisson(self, mean: Any, shape: Shape) -> Any: ...
+    def binomial(self, trials: Any, probability: Any, shape: Shape) -> Any: ...
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A float64 array or scalar, or the tracer's counterpart of one."""
+    if isinstance(value, Symbolic):
+        return value
+    if type(value) is float or type(value) is np.float64:
+        return np.float64(value)
+    if isinstance(value, list | tuple) and _holds_symbols(value):
+        return np.stack([as_array(name, item) for item in value])
+    return checks.floats(name, value)[()]
+
+
+def _holds_symbols(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_symbols, value))
+    return isinstance(value, Symbolic)
+
+
+def replace_where(condition: Any, replacement: float, value: Any) -> Any:
+    if isinstance(condition, Symbolic) or condition.any():
+        return np.where(condition, replacement, value)
+    return value
+
+
+class Distribution:
+    """Parameters broadcast against each other and against the point, as in NumPy."""
+
+    _event_ndim: int = 0
+    _is_discrete: bool = False
+    _positive: tuple[str, ...] = ()  # the parameters that must be
+    _checks_itself: bool = False  # the formula is NaN wherever a parameter is invalid
+
+    def _set(self, **parameters: Any) -> None:
+        self._names = tuple(parameters)
+        for name, value in parameters.items():
+            setattr(self, name, as_array(name, value))
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            if isinstance(value, Symbolic):
+                return repr(value)
+            return np.array2string(np.asarray(value), threshold=6, separator=", ")
+
+        parameters = ", ".join(f"{name}={shown(getattr(self, name))}" for name in self._names)
+        return f"{type(self).__name__}({parameters})"
+
+    def logpdf(self, x: Any) -> Any:
+        """The log density or log mass: -inf outside the support, NaN for invalid parameters."""
+        with np.errstate(all="ignore"):
+            value = self._logpdf(as_array("x", x))
+            for _, _, invalid in () if self._checks_itself else self._faults():
+                value = replace_where(invalid, np.nan, value)
+        return value[()] if type(value) is np.ndarray else value
+
+    def pdf(self, x: Any) -> Any:
+        return np.exp(self.logpdf(x))
+
+    logpmf, pmf = logpdf, pdf
+
+    def sample(self, size: int | Iterable[int] | None = None, *, rng: Seed = None) -> Any:
+        """Draws of shape `size`, which is that of the parameters by default, as in NumPy.
+
+        A multivariate distribution adds one last axis.
+        """
+        self._validate()
+        shape = batch = self._batch_shape()
+        if size is not None:
+            lengths = size if isinstance(size, Iterable) else (size,)
+            shape = tuple(checks.count("size", length, 0) for length in lengths)
+            pairs = zip(batch[::-1], shape[::-1], strict=False)
+            if len(batch) > len(shape) or any(have not in (1, want) for have, want in pairs):
+                raise ValueError(f"size is {shape}, but the parameters have shape {batch}")
+        elements = math.prod(shape + self._event_shape())
+        checks.fits_in_memory("the draws", 8 * elements, "ask for a smaller size")
+        with np.errstate(all="ignore"):
+            draws = self._draw(StreamNoise(draw_key(rng)), shape)
+        return np.asarray(draws, np.int64 if self._is_discrete else np.float64)[()]
+
+    def _validate(self) -> None:
+        self._batch_shape()
+        for name in self._names:
+            value = getattr(self, name)
+            checks.require(name, value, ~np.isnan(value), "a number")
+        for name, quality, invalid in self._faults():
+            checks.require(name, getattr(self, name), ~invalid, quality)
+
+    def _batch_shape(self) -> Shape:
+        shapes = {name: getattr(self, name).shape for name in self._names}
+        try:
+            return np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
+
+    def _event_shape(self) -> Shape:
+        return ()
+
+    def _faults(self) -> list[Fault]:
+        return [(name, "positive", getattr(self, name) <= 0) for name in self._positive]
+
+    def _logpdf(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        """Draws of `shape + _event_shape()`, where `shape` is a broadcast of `_batch_shape()`."""
+        raise NotImplementedError

@@ -1,0 +1,113 @@
+"""Families on an interval."""
+
+from typing import Any
+
+import numpy as np
+
+from fastmc._runtime.types import Shape
+from fastmc.dist._base import Distribution, Fault, Noise, replace_where
+from fastmc.dist._real import Normal
+from fastmc.dist._special import betaln, log_ndtr, weighted
+
+
+def log_gamma_draw(noise: Noise, concentration: Any, shape: Shape) -> Any:
+    """The logarithm of a gamma draw, which stays finite where a tiny draw would underflow."""
+    boosted = noise.gamma(concentration + 1, shape)
+    return np.log(boosted) - noise.exponential(shape) / concentration
+
+
+class _Interval(Distribution):
+    low: Any
+    high: Any
+
+    def _faults(self) -> list[Fault]:
+        return [*super()._faults(), ("high", "above low", self.high <= self.low)]
+
+    def _inside(self, x: Any, value: Any) -> Any:
+        return replace_where((x < self.low) | (x > self.high), -np.inf, value)
+
+
+class Uniform(_Interval):
+    """The uniform distribution from `low` to `high`."""
+
+    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+        self._set(low=low, high=high)
+
+    def _logpdf(self, x: Any) -> Any:
+        return self._inside(x, np.where(x != x, np.nan, -np.log(self.high - self.low)))
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return self.low + (self.high - self.low) * noise.uniform(shape)
+
+
+class LogUniform(_Interval):
+    """A variable from `low` to `high` whose logarithm is uniform."""
+
+    _positive = ("low",)
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self._set(low=low, high=high)
+
+    def _logpdf(self, x: Any) -> Any:
+        return self._inside(x, -np.log(x) - np.log(np.log(self.high) - np.log(self.low)))
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return np.exp(Uniform(np.log(self.low), np.log(self.high))._draw(noise, shape))
+
+
+class Beta(Distribution):
+    """The beta distribution with mean a / (a + b)."""
+
+    _positive = ("a", "b")
+    a: Any
+    b: Any
+
+    def __init__(self, a: Any, b: Any) -> None:
+        self._set(a=a, b=b)
+
+    def _logpdf(self, x: Any) -> Any:
+        value = weighted(self.a - 1, np.log(x)) + weighted(self.b - 1, np.log1p(-x))
+        return replace_where((x < 0) | (x > 1), -np.inf, value - betaln(self.a, self.b))
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        log_odds = log_gamma_draw(noise, self.a, shape) - log_gamma_draw(noise, self.b, shape)
+        return 1 / (1 + np.exp(-log_odds))
+
+
+class TruncatedNormal(_Interval):
+    """`Normal(loc, scale)` limited to the values from `low` to `high`."""
+
+    _positive = ("scale",)
+    loc: Any
+    scale: Any
+
+    def __init__(
+        self, loc: Any = 0.0, scale: Any = 1.0, low: Any = -np.inf, high: Any = np.inf
+    ) -> None:
+        self._set(loc=loc, scale=scale, low=low, high=high)
+
+    def _tails(self) -> tuple[Any, Any, Any]:
+        """A sign that mirrors the interval to the left, and the log CDF at both ends there."""
+
+        def standardised(end: Any) -> Any:
+            return np.where(np.isinf(end), end, (end - self.loc) / self.scale)
+
+        def log_cdf(z: Any) -> Any:  # the selection keeps an infinite end out of the gradient
+            return np.where(np.isinf(z), np.minimum(z, 0.0), log_ndtr(z))
+
+        low, high = standardised(self.low), standardised(self.high)
+        mirrored = low > 0
+        left, right = np.where(mirrored, -high, low), np.where(mirrored, -low, high)
+        return np.where(mirrored, -1.0, 1.0), log_cdf(left), log_cdf(right)
+
+    def _logpdf(self, x: Any) -> Any:
+        _, left, right = self._tails()
+        log_mass = right + np.log(-np.expm1(left - right))
+        return self._inside(x, Normal(self.loc, self.scale)._logpdf(x) - log_mass)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        from scipy.special import ndtri_exp
+
+        sign, left, right = self._tails()
+        z = ndtri_exp(right + np.log1p(noise.uniform(shape) * np.expm1(left - right)))
+        return np.clip(self.loc + self.scale * sign * z, self.low, self.high)

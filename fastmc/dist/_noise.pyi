@@ -1,0 +1,9 @@
+from numpy.typing import ArrayLike
+
+from fastmc._runtime.core import Stream
+from fastmc._runtime.types import Floats, Shape
+
+class StreamNoise(Stream):
+    def gamma(self, concentration: ArrayLike, shape: Shape) -> Floats: ...
+    def poisson(self, mean: ArrayLike, shape: Shape) -> Floats: ...
+    def binomial(self, trials: ArrayLike, probability: ArrayLike, shape: Shape) -> Floats: ...

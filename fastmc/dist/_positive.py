@@ -1,0 +1,144 @@
+"""Families on the positive half-line."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastmc._runtime.types import Shape
+from fastmc.dist._base import Distribution, Noise, as_array, replace_where
+from fastmc.dist._real import Cauchy, Normal
+from fastmc.dist._special import gammaln, weighted
+
+
+def _scale_from(scale: Any, rate: Any) -> Any:
+    if rate is None:
+        return 1.0 if scale is None else scale
+    if scale is not None:
+        raise TypeError("give either scale or rate, not both")
+    with np.errstate(divide="ignore"):
+        return 1 / as_array("rate", rate)
+
+
+class _Scaled(Distribution):
+    _positive: tuple[str, ...] = ("scale",)
+    scale: Any
+    shape: Any
+
+    def __init__(self, scale: Any = 1.0) -> None:
+        self._set(scale=scale)
+
+
+class Exponential(_Scaled):
+    """The exponential distribution with mean `scale`, or 1 / `rate`."""
+
+    def __init__(self, scale: Any = None, *, rate: Any = None) -> None:
+        self._set(scale=_scale_from(scale, rate))
+
+    def _logpdf(self, x: Any) -> Any:
+        return replace_where(x < 0, -np.inf, -(x / self.scale) - np.log(self.scale))
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return self.scale * noise.exponential(shape)
+
+
+class HalfNormal(_Scaled):
+    """The size of a normal variable with mean zero."""
+
+    _whole: type[Normal | Cauchy] = Normal
+
+    def _logpdf(self, x: Any) -> Any:
+        return replace_where(x < 0, -np.inf, self._whole(0.0, self.scale)._logpdf(x) + math.log(2))
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return np.abs(self._whole(0.0, self.scale)._draw(noise, shape))
+
+
+class HalfCauchy(_Scaled):
+    """The size of a Cauchy variable with median zero."""
+
+    _whole = Cauchy
+    _logpdf, _draw = HalfNormal._logpdf, HalfNormal._draw  # type: ignore[assignment]
+
+
+class Gamma(_Scaled):
+    """The gamma distribution with mean `shape * scale`, or `shape / rate`."""
+
+    _positive = ("shape", "scale")
+
+    def __init__(self, shape: Any, scale: Any = None, *, rate: Any = None) -> None:
+        self._set(shape=shape, scale=_scale_from(scale, rate))
+
+    def _logpdf(self, x: Any) -> Any:
+        constant = gammaln(self.shape) + self.shape * np.log(self.scale)
+        value = weighted(self.shape - 1, np.log(x)) - x / self.scale - constant
+        return replace_where(x < 0, -np.inf, value)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return self.scale * noise.gamma(self.shape, shape)
+
+
+class ChiSquared(Distribution):
+    """The chi-squared distribution with `df` degrees of freedom."""
+
+    _positive = ("df",)
+    df: Any
+
+    def __init__(self, df: Any) -> None:
+        self._set(df=df)
+
+    def _logpdf(self, x: Any) -> Any:
+        return Gamma(self.df / 2, 2.0)._logpdf(x)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return 2 * noise.gamma(self.df / 2, shape)
+
+
+class InverseGamma(_Scaled):
+    """`scale` divided by a gamma variable of that `shape`."""
+
+    _positive = ("shape", "scale")
+
+    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
+        self._set(shape=shape, scale=scale)
+
+    def _logpdf(self, x: Any) -> Any:
+        constant = self.shape * np.log(self.scale) - gammaln(self.shape)
+        value = constant - (self.shape + 1) * np.log(x) - self.scale / x
+        return replace_where(x <= 0, -np.inf, value)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return self.scale / noise.gamma(self.shape, shape)
+
+
+class LogNormal(_Scaled):
+    """The exponential of a normal variable with mean `loc` and standard deviation `scale`."""
+
+    loc: Any
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._set(loc=loc, scale=scale)
+
+    def _logpdf(self, x: Any) -> Any:
+        log_x = np.log(x)
+        return replace_where(x <= 0, -np.inf, Normal(self.loc, self.scale)._logpdf(log_x) - log_x)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return np.exp(self.loc + self.scale * noise.normal(shape))
+
+
+class Weibull(_Scaled):
+    """The Weibull distribution, whose survival function is exp(-(x / scale) ** shape)."""
+
+    _positive = ("shape", "scale")
+
+    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
+        self._set(shape=shape, scale=scale)
+
+    def _logpdf(self, x: Any) -> Any:
+        log_z = np.log(x) - np.log(self.scale)
+        value = weighted(self.shape - 1, log_z) - np.exp(self.shape * log_z)
+        return replace_where(x < 0, -np.inf, value + np.log(self.shape / self.scale))
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return self.scale * np.exp(np.log(noise.exponential(shape)) / self.shape)

@@ -1,0 +1,96 @@
+"""Location-scale families on the whole line."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastmc._runtime.types import Shape
+from fastmc.dist._base import HALF_LOG_2PI, Distribution, Noise
+from fastmc.dist._special import gammaln, softplus
+
+
+class LocationScale(Distribution):
+    _positive: tuple[str, ...] = ("scale",)
+    _checks_itself = True
+    loc: Any
+    scale: Any
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._set(loc=loc, scale=scale)
+
+    def _logpdf(self, x: Any) -> Any:
+        return self._standard_logpdf((x - self.loc) / self.scale) - np.log(self.scale)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        return self.loc + self.scale * self._standard_draw(noise, shape)
+
+    def _standard_logpdf(self, z: Any) -> Any:
+        raise NotImplementedError
+
+    def _standard_draw(self, noise: Noise, shape: Shape) -> Any:
+        raise NotImplementedError
+
+
+class Normal(LocationScale):
+    """The normal distribution with mean `loc` and standard deviation `scale`."""
+
+    def _standard_logpdf(self, z: Any) -> Any:
+        return -0.5 * (z * z) - HALF_LOG_2PI
+
+    def _standard_draw(self, noise: Noise, shape: Shape) -> Any:
+        return noise.normal(shape)
+
+
+class Cauchy(LocationScale):
+    """The Cauchy distribution with median `loc` and half-width `scale`."""
+
+    def _standard_logpdf(self, z: Any) -> Any:
+        return -np.log(1 + z * z) - math.log(math.pi)
+
+    def _standard_draw(self, noise: Noise, shape: Shape) -> Any:
+        return noise.normal(shape) / noise.normal(shape)
+
+
+class Laplace(LocationScale):
+    """The double exponential distribution."""
+
+    def _standard_logpdf(self, z: Any) -> Any:
+        return -np.abs(z) - math.log(2)
+
+    def _standard_draw(self, noise: Noise, shape: Shape) -> Any:
+        return noise.exponential(shape) - noise.exponential(shape)
+
+
+class Logistic(LocationScale):
+    """The logistic distribution."""
+
+    def _standard_logpdf(self, z: Any) -> Any:
+        tail = -np.abs(z)
+        return tail - 2 * softplus(tail)
+
+    def _standard_draw(self, noise: Noise, shape: Shape) -> Any:
+        u = noise.uniform(shape)
+        return np.log(u / (1 - u))
+
+
+class StudentT(LocationScale):
+    """Student's t distribution with `df` degrees of freedom."""
+
+    _positive = ("df", "scale")
+    df: Any
+
+    def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        self._set(df=df, loc=loc, scale=scale)
+
+    def _standard_logpdf(self, z: Any) -> Any:
+        df = np.minimum(self.df, 1e30)  # from here on it is the normal distribution
+        half = df / 2
+        # The difference of log-gammas cancels for large df, where its expansion is exact.
+        exact = gammaln(half + 0.5) - gammaln(half) - 0.5 * np.log(half)
+        constant = np.where(df > 1e4, -0.25 / df, exact) - HALF_LOG_2PI
+        return constant - (half + 0.5) * np.log1p(z * z / df)
+
+    def _standard_draw(self, noise: Noise, shape: Shape) -> Any:
+        half = np.minimum(self.df, 1e30) / 2
+        return noise.normal(shape) * np.sqrt(half / noise.gamma(half, shape))

@@ -1,0 +1,163 @@
+"""scipy.stats distributions as ours."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastmc import dist
+from fastmc._runtime.types import Shape
+from fastmc.dist._base import Distribution, Fault, Noise, as_array
+from fastmc.dist._real import LocationScale
+
+
+class Shifted(Distribution):
+    """`loc + scale * base`, the form of every univariate distribution in SciPy."""
+
+    _positive = ("scale",)
+    loc: Any
+    scale: Any
+
+    def __init__(self, base: Distribution, loc: Any, scale: Any) -> None:
+        self.base = base
+        self._is_discrete = base._is_discrete
+        self._set(loc=loc, scale=scale)
+
+    def _validate(self) -> None:
+        self.base._validate()
+        super()._validate()
+
+    def _batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self.base._batch_shape(), super()._batch_shape())
+
+    def _logpdf(self, x: Any) -> Any:
+        return self.base.logpdf((x - self.loc) / self.scale) - np.log(self.scale)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        draws = self.base._draw(noise, shape)
+        if self._is_discrete:
+            return draws + self.loc.astype(np.int64)
+        return self.loc + self.scale * draws
+
+
+class Foreign(Distribution):
+    """A frozen SciPy distribution that has no counterpart here. It does not trace."""
+
+    def __init__(self, frozen: Any) -> None:
+        self.frozen = frozen
+        self._names = ()
+        self._is_discrete = not hasattr(frozen, "logpdf") or hasattr(
+            getattr(frozen, "dist", None), "logpmf"
+        )
+        self._shape = np.shape(frozen.rvs(random_state=0))
+        self._event_ndim = 0 if hasattr(frozen, "dist") else len(self._shape)
+        if self._event_ndim == 2 and self._shape[0] == 1:  # some add an axis for the one draw
+            self._shape, self._event_ndim = self._shape[1:], 1
+
+    def __repr__(self) -> str:
+        return repr(self.frozen)
+
+    def _batch_shape(self) -> Shape:
+        return () if self._event_ndim else self._shape
+
+    def _event_shape(self) -> Shape:
+        return self._shape if self._event_ndim else ()
+
+    def _faults(self) -> list[Fault]:
+        return []
+
+    def _logpdf(self, x: Any) -> Any:
+        return self.frozen.logpmf(x) if self._is_discrete else self.frozen.logpdf(x)
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        seed = (np.asarray(noise.uniform((4,))) * 2**52).astype(np.int64)
+        size = shape or (1,) * self._event_ndim
+        draws = self.frozen.rvs(size=size, random_state=np.random.default_rng(seed))
+        return np.reshape(draws, shape + self._event_shape())
+
+
+def _multivariate_normal(mean: Any = None, cov: Any = 1.0) -> Distribution:
+    cov = as_array("cov", cov)
+    mean = np.zeros(len(cov) if cov.ndim else 1) if mean is None else as_array("mean", mean)
+    mean = np.ravel(mean)
+    return dist.MultivariateNormal(mean, cov if cov.ndim == 2 else cov * np.eye(len(mean)))
+
+
+# SciPy's name, then our family and SciPy's names for its shape parameters.
+UNIVARIATE: dict[str, tuple[Callable[..., Distribution], tuple[str, ...]]] = {
+    "norm": (dist.Normal, ()),
+    "t": (dist.StudentT, ("df",)),
+    "cauchy": (dist.Cauchy, ()),
+    "laplace": (dist.Laplace, ()),
+    "logistic": (dist.Logistic, ()),
+    "uniform": (dist.Uniform, ()),
+    "loguniform": (dist.LogUniform, ("a", "b")),
+    "reciprocal": (dist.LogUniform, ("a", "b")),
+    "expon": (dist.Exponential, ()),
+    "gamma": (dist.Gamma, ("a",)),
+    "invgamma": (dist.InverseGamma, ("a",)),
+    "chi2": (dist.ChiSquared, ("df",)),
+    "beta": (dist.Beta, ("a", "b")),
+    "lognorm": (lambda s: dist.LogNormal(0.0, s), ("s",)),
+    "halfnorm": (dist.HalfNormal, ()),
+    "halfcauchy": (dist.HalfCauchy, ()),
+    "truncnorm": (lambda a, b: dist.TruncatedNormal(0.0, 1.0, a, b), ("a", "b")),
+    "weibull_min": (dist.Weibull, ("c",)),
+    "bernoulli": (dist.Bernoulli, ("p",)),
+    "binom": (dist.Binomial, ("n", "p")),
+    "poisson": (dist.Poisson, ("mu",)),
+    "nbinom": (dist.NegativeBinomial, ("n", "p")),
+}
+MULTIVARIATE: dict[str, Callable[..., Distribution]] = {
+    "multivariate_normal": _multivariate_normal,
+    "dirichlet": dist.Dirichlet,
+}
+
+
+def from_scipy(name: str, /, *args: Any, **kwargs: Any) -> Distribution:
+    """Our counterpart of `getattr(scipy.stats, name)(*args, **kwargs)`."""
+    if name in MULTIVARIATE:
+        return MULTIVARIATE[name](*args, **kwargs)
+    family, shapes = UNIVARIATE[name]
+    is_discrete = getattr(family, "_is_discrete", False)
+    names = (*shapes, "loc") if is_discrete else (*shapes, "loc", "scale")
+    given = dict(zip(names, args, strict=False)) | kwargs
+    if len(given) != len(args) + len(kwargs) or not set(shapes) <= given.keys() <= set(names):
+        raise TypeError(f"scipy.stats.{name} takes the parameters {', '.join(names)}")
+    parameters = [given.pop(shape) for shape in shapes]
+    if not given or (isinstance(family, type) and issubclass(family, LocationScale)):
+        return family(*parameters, **given)
+    return Shifted(family(*parameters), given.get("loc", 0.0), given.get("scale", 1.0))
+
+
+def family_name(generator: Any) -> str | None:
+    """The name of one of SciPy's own distributions, if we have its counterpart."""
+    kind = type(generator)
+    name = kind.__name__.removesuffix("_gen").removesuffix("_frozen")
+    is_ours = name in UNIVARIATE or name in MULTIVARIATE
+    return name if is_ours and kind.__module__.startswith("scipy.stats") else None
+
+
+def counterpart(frozen: Any) -> Distribution | None:
+    if name := family_name(getattr(frozen, "dist", None)):
+        return from_scipy(name, *frozen.args, **frozen.kwds)
+    if not type(frozen).__name__.endswith("_frozen"):
+        return None
+    if family_name(frozen) == "dirichlet":
+        return dist.Dirichlet(frozen.alpha)
+    if family_name(frozen) == "multivariate_normal" and not frozen.allow_singular:
+        return _multivariate_normal(frozen.mean, frozen.cov)
+    return None
+
+
+def as_distribution(name: str, value: Any) -> Distribution:
+    """Anything from `fm.dist`, or a frozen `scipy.stats` distribution."""
+    value = getattr(value, "_counterpart", value)  # the tracer's stand-in for a frozen one
+    if isinstance(value, Distribution):
+        return value
+    if hasattr(value, "rvs") and "frozen" in type(value).__name__:
+        return counterpart(value) or Foreign(value)
+    raise TypeError(
+        f"{name} must be a distribution from fastmc.dist or a frozen one from scipy.stats, "
+        f"got {value!r}"
+    )

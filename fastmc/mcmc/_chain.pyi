@@ -1,0 +1,20 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+from fastmc._runtime.tasks import Task
+from fastmc._runtime.types import Floats
+from fastmc.mcmc._stepper import Stepper
+from fastmc.model._density import Density
+from fastmc.trace._tape import Tape
+
+class Chain(Task):
+    stepper: Stepper
+    density: Density
+    stored: int
+    def __init__(
+        self, stepper: Stepper, forward: Tape | None, start: Floats | None, warmup: int, thin: int
+    ) -> None: ...
+    def write_into(self, draws: Floats, log_probs: Floats, stats: list[NDArray[Any]]) -> None: ...
+    @property
+    def divergences(self) -> int: ...

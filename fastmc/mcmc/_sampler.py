@@ -1,0 +1,81 @@
+"""Runs a set of chains, and keeps what is needed to go on with them."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastmc._runtime import blas, checks
+from fastmc._runtime.core import Stream
+from fastmc._runtime.progress import progress_bar
+from fastmc._runtime.tasks import run_tasks
+from fastmc._runtime.threads import choose_threads
+from fastmc._runtime.types import Floats, Key
+from fastmc.mcmc._chain import Chain
+from fastmc.mcmc._kernel import Kernel
+from fastmc.model._space import Space
+
+_SMALL_NANOSECONDS = 300_000
+
+
+class Record(NamedTuple):
+    """The arrays of a run, each with the axes (chain, draw, ...). Points are flat."""
+
+    points: Floats
+    log_prob: Floats
+    stats: dict[str, NDArray[Any]]
+
+    def first(self, draws: int) -> "Record":
+        stats = {name: values[:, :draws] for name, values in self.stats.items()}
+        return Record(self.points[:, :draws], self.log_prob[:, :draws], stats)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    space: Space
+    kernel: Kernel
+    key: Key
+    warmup: int
+    thin: int
+
+    def new_chain(self, index: int, start: Floats | None) -> Chain:
+        kernel, transform = self.kernel, self.space.transform
+        density = self.space.density(value=kernel._needs_value, gradient=kernel._needs_gradient)
+        stepper = kernel._stepper(density, Stream(self.key, index))
+        forward = None if transform.is_identity else transform.forward
+        return Chain(stepper, forward, start, self.warmup, self.thin)
+
+    def copy_of(self, index: int, chain: Chain) -> Chain:
+        copy = self.new_chain(index, None)
+        copy.stepper.stream.arena.restore(chain.stepper.stream.arena.snapshot())
+        return copy
+
+    def allocate(self, chain: Chain, chains: int, draws: int) -> Record:
+        width, types = self.space.transform.layout.size, chain.stepper.stat_types()
+        row = 8 * (width + 1) + sum(np.dtype(kind).itemsize for kind in types.values())
+        checks.fits_in_memory("the draws", chains * draws * row, "keep fewer, and raise thin")
+        stats = {name: np.empty((chains, draws), kind) for name, kind in types.items()}
+        return Record(np.empty((chains, draws, width)), np.empty((chains, draws)), stats)
+
+    def fill(
+        self,
+        chains: list[Chain],
+        record: Record,
+        first: int,
+        threads: int | None,
+        progress: bool | None,
+    ) -> None:
+        """Draws the record from draw `first` on."""
+        for index, chain in enumerate(chains):
+            stats = [values[index, first:] for values in record.stats.values()]
+            chain.write_into(record.points[index, first:], record.log_prob[index, first:], stats)
+        draws = record.log_prob.shape[1] - first
+        steps = len(chains) * (draws * self.thin + (0 if first else self.warmup))
+        cost = math.prod([steps, chains[0].density.cost + 30, 1 + 6 * self.kernel._needs_gradient])
+        threads = choose_threads(threads, len(chains), small=cost < _SMALL_NANOSECONDS)
+        if self.space.mode == "python":  # threads would only queue for the GIL
+            threads = 1
+        with blas.single_threaded(self.space.uses_blas), progress_bar(progress, steps, "step") as bar:
+            run_tasks(chains, threads, bar)

@@ -1,0 +1,10 @@
+from typing import Any
+
+from fastmc._runtime.core import Stream
+from fastmc.model._density import Density
+
+class Stepper:
+    density: Density
+    stream: Stream
+    def stat_types(self) -> dict[str, type]: ...
+    def tuning(self) -> dict[str, Any]: ...

@@ -1,0 +1,13 @@
+# Small dense matrices, in rows `stride` apart and padded with zeros. LAPACK would do the same, but
+# loading SciPy takes longer than a whole small run.
+
+# Overwrites the lower triangle with the Cholesky factor and zeros the rest. False if there is none.
+cdef bint cholesky(double* matrix, Py_ssize_t size, Py_ssize_t stride) noexcept nogil
+
+# The eigenvalues, and eigenvectors as the rows of `basis`. Destroys the matrix. `scratch` has room
+# for three rows. False if the iteration does not converge.
+cdef bint eigen(double* matrix, double* values, double* basis, double* scratch, Py_ssize_t size,
+                Py_ssize_t stride) noexcept nogil
+
+cdef void transpose(double* out, Py_ssize_t out_stride, const double* matrix, Py_ssize_t stride,
+                    Py_ssize_t rows, Py_ssize_t columns) noexcept nogil

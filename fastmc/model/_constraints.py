@@ -1,0 +1,187 @@
+"""Supports of parameters. Each maps free coordinates to its values in NumPy, which is traced."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastmc._runtime import checks
+from fastmc._runtime.types import Floats
+
+
+def _bound(name: str, bound: ArrayLike | None, default: float, value: Floats) -> Floats:
+    array = checks.floats(name, default if bound is None else bound)
+    try:
+        return np.broadcast_to(array, value.shape).flatten()
+    except ValueError:
+        raise ValueError(f"{name} has shape {array.shape}, but the value has {value.shape}") from None
+
+
+class Constraint:
+    """A value of `init` with its support. This base class allows any real value.
+
+    All methods work on flat arrays. `_low` and `_high` bound each element.
+    """
+
+    _kind = "f"
+
+    def __init__(self, x: ArrayLike) -> None:
+        self.value = checks.finite("the initial value", x).copy()
+        self._free_size = self.value.size
+        self._low = np.full(self.value.size, -np.inf)
+        self._high = np.full(self.value.size, np.inf)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.value.tolist()})"
+
+    def _check(self, name: str, x: Floats) -> None:
+        """Raises unless x, in the shape of the value, lies inside the support."""
+        inside = (self._low < x.ravel()) & (x.ravel() < self._high)
+        if not inside.all():
+            first = np.argmin(inside)
+            quality = f"strictly between {self._low[first]:g} and {self._high[first]:g}"
+            checks.require(name, x, inside.reshape(x.shape), quality)
+
+    def _constrain(self, free: Any) -> tuple[Any, Any]:
+        """The values, and the log determinant of the Jacobian."""
+        return free, 0.0
+
+    def _unconstrain(self, x: Any) -> Any:
+        return x
+
+
+class Integer(Constraint):
+    """Whole numbers, for kernels that propose them. The function sees integers."""
+
+    _kind = "i"
+
+    def __init__(self, x: ArrayLike) -> None:
+        super().__init__(x)
+        self._check("the initial value", self.value)
+
+    def _check(self, name: str, x: Floats) -> None:
+        checks.require(name, x, x == np.floor(x), "whole")
+
+
+class Bounded(Constraint):
+    """Values strictly between `low` and `high`, which broadcast and may be None or infinite."""
+
+    def __init__(self, x: ArrayLike, low: ArrayLike | None, high: ArrayLike | None) -> None:
+        super().__init__(x)
+        self._low = low = _bound("low", low, -np.inf, self.value)
+        self._high = high = _bound("high", high, np.inf, self.value)
+        self._check("the initial value", self.value)
+        sides = np.isfinite(low).astype(int) + np.isfinite(high)
+        self._groups = [np.flatnonzero(sides == count) for count in range(3)]
+        self._order = np.argsort(np.concatenate(self._groups))
+        self._edge = np.where(np.isfinite(low), low, high)
+        self._direction = np.where(np.isfinite(low), 1.0, -1.0)
+
+    def _constrain(self, free: Any) -> tuple[Any, Any]:
+        unbounded, one, two = self._groups
+        parts, log_jacobian = [free[unbounded]] if unbounded.size else [], 0.0
+        if one.size:
+            parts.append(self._edge[one] + self._direction[one] * np.exp(free[one]))
+            log_jacobian += np.sum(free[one])
+        if two.size:
+            u, width = free[two], self._high[two] - self._low[two]
+            denominator = 1 + np.exp(-u)
+            parts.append(self._low[two] + width / denominator)
+            log_jacobian += np.log(width).sum() - np.sum(u) - 2 * np.sum(np.log(denominator))
+        return self._join(parts), log_jacobian
+
+    def _unconstrain(self, x: Any) -> Any:
+        unbounded, one, two = self._groups
+        parts = [x[unbounded]] if unbounded.size else []
+        if one.size:
+            parts.append(np.log((x[one] - self._edge[one]) * self._direction[one]))
+        if two.size:
+            parts.append(np.log((x[two] - self._low[two]) / (self._high[two] - x[two])))
+        return self._join(parts)
+
+    def _join(self, parts: list[Any]) -> Any:
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
+
+
+class Positive(Bounded):
+    """Values above zero."""
+
+    def __init__(self, x: ArrayLike) -> None:
+        super().__init__(x, 0.0, None)
+
+
+class _Rows(Constraint):
+    def __init__(self, x: ArrayLike, shortest: int) -> None:
+        super().__init__(x)
+        if not self.value.ndim or self.value.shape[-1] < shortest:
+            raise ValueError(
+                f"{type(self).__name__} needs a last axis of at least {shortest} elements, "
+                f"got shape {self.value.shape}"
+            )
+        self._width = self.value.shape[-1]
+
+
+class Ordered(_Rows):
+    """Values that increase strictly along the last axis, from above `low` if that is given."""
+
+    def __init__(self, x: ArrayLike, low: float | None = None) -> None:
+        super().__init__(x, 1)
+        self._floor = None if low is None or low == -math.inf else checks.number("low", low)
+        if self._floor is not None:
+            self._low[:] = self._floor
+        self._check("the initial value", self.value)
+
+    def _check(self, name: str, x: Floats) -> None:
+        super()._check(name, x)
+        checks.require(name, x, np.diff(x, prepend=-np.inf) > 0, "strictly increasing")
+
+    def _constrain(self, free: Any) -> tuple[Any, Any]:
+        rows = free.reshape(-1, self._width)
+        if self._floor is not None:
+            return (self._floor + np.cumsum(np.exp(rows), 1)).ravel(), np.sum(rows)
+        if self._width == 1:
+            return free, 0.0
+        steps = np.concatenate([rows[:, :1], np.exp(rows[:, 1:])], 1)
+        return np.cumsum(steps, 1).ravel(), np.sum(rows[:, 1:])
+
+    def _unconstrain(self, x: Any) -> Any:
+        rows = x.reshape(-1, self._width)
+        first = rows[:, :1] if self._floor is None else np.log(rows[:, :1] - self._floor)
+        return np.concatenate([first, np.log(rows[:, 1:] - rows[:, :-1])], 1).ravel()
+
+
+class Simplex(_Rows):
+    """Positive values that sum to one along the last axis.
+
+    The free coordinates are those of the centred logarithms in an orthonormal (Helmert) basis, so
+    that no component is special.
+    """
+
+    def __init__(self, x: ArrayLike) -> None:
+        super().__init__(x, 2)
+        self._free_size -= self.value.size // self._width
+        self._low[:], self._high[:] = 0.0, 1.0
+        self._check("the initial value", self.value)
+        self.value /= self.value.sum(-1, keepdims=True)
+        self._rank = np.arange(1.0, self._width)
+        self._norm = 1 / np.sqrt(self._rank * (self._rank + 1))
+
+    def _check(self, name: str, x: Floats) -> None:
+        super()._check(name, x)
+        totals = x.sum(-1)
+        checks.require(f"the sum of {name}", totals, np.abs(totals - 1) < 1e-6, "1")
+
+    def _constrain(self, free: Any) -> tuple[Any, Any]:
+        rows = free.reshape(-1, self._width - 1) * self._norm
+        zeros = np.zeros((len(rows), 1))
+        later = np.cumsum(rows[:, ::-1], 1)[:, ::-1]
+        logs = np.concatenate([later, zeros], 1) - np.concatenate([zeros, rows * self._rank], 1)
+        weights = np.exp(logs)
+        totals = np.sum(weights, 1, keepdims=True)
+        constant = 0.5 * len(rows) * math.log(self._width)
+        return (weights / totals).ravel(), constant - self._width * np.sum(np.log(totals))
+
+    def _unconstrain(self, x: Any) -> Any:
+        logs = np.log(x.reshape(-1, self._width))
+        return ((np.cumsum(logs, 1)[:, :-1] - self._rank * logs[:, 1:]) * self._norm).ravel()

@@ -1,0 +1,100 @@
+"""A target in the free coordinates of one transform: the source of every thread's `Density`."""
+
+import functools
+
+from fastmc.model._callback import CallbackDensity
+from fastmc.model._density import Density, PointerDensity, TapeDensity, TransformedDensity
+from fastmc.model._function import Function
+from fastmc.model._guards import drop_settled_comparisons
+from fastmc.model._pointer import Pointer
+from fastmc.model._transform import Transform
+from fastmc.trace._compile import choose_lanes, compile_tape, optimise
+from fastmc.trace._gradient import gradient
+from fastmc.trace._node import Node
+from fastmc.trace._tape import Tape, padded
+from fastmc.trace._trace import Trace, lift
+
+
+class Space:
+    """The log density of the free coordinates, Jacobian included."""
+
+    mode = ""
+    has_gradient = False
+    uses_blas = False
+
+    def __init__(self, transform: Transform) -> None:
+        self.transform = transform
+        self.size = transform.size
+
+    def density(self, *, value: bool = True, gradient: bool = False, rows: int = 0) -> Density:
+        """A new density, made fast for what is asked: values, gradients, batches of `rows`."""
+        raise NotImplementedError
+
+
+class TracedSpace(Space):
+    mode = "traced"
+    has_gradient = True
+
+    def __init__(self, transform: Transform, trace: Trace) -> None:
+        super().__init__(transform)
+        (point,), (value,) = trace.inputs, trace.outputs
+        self.free = point
+        if not transform.is_identity:
+            graph = point.graph
+            self.free = graph.input(self.size)
+            constrained, log_jacobian = lift(transform.constrain, self.free)
+            value = drop_settled_comparisons(value, point, *transform.bounds())
+            (value,) = graph.rewrite([value], {point: constrained}.get)
+            value = value + log_jacobian
+        (self.value,) = optimise([value])
+        self._lane_tapes: dict[int, Tape] = {}
+
+    def _compile(self, outputs: list[Node], lanes: int = 1) -> Tape:
+        tape = compile_tape([self.free], outputs, lanes)
+        self.uses_blas |= tape.uses_blas
+        return tape
+
+    @functools.cached_property
+    def value_tape(self) -> Tape:
+        return self._compile([self.value])
+
+    @functools.cached_property
+    def gradient_tape(self) -> Tape:
+        return self._compile([self.value, *gradient(self.value, [self.free])])
+
+    def lane_tape(self, rows: int) -> Tape | None:
+        lanes = choose_lanes([self.value], min(padded(rows), 256)) if rows >= 4 else 1
+        if lanes > 1 and lanes not in self._lane_tapes:
+            self._lane_tapes[lanes] = self._compile([self.value], lanes)
+        return self._lane_tapes.get(lanes)
+
+    def density(self, *, value: bool = True, gradient: bool = False, rows: int = 0) -> Density:
+        return TapeDensity(
+            self.value_tape if value or not gradient else None,
+            self.gradient_tape if gradient else None,
+            self.lane_tape(rows),
+        )
+
+
+class OpaqueSpace(Space):
+    """Around a C function or a Python callback."""
+
+    def __init__(self, transform: Transform, source: Pointer | Function) -> None:
+        super().__init__(transform)
+        self.source = source
+        if isinstance(source, Pointer):
+            self.mode, self.has_gradient = "compiled", source.has_gradient
+        else:
+            self.mode, self.has_gradient = "python", source.grad is not None
+
+    def density(self, *, value: bool = True, gradient: bool = False, rows: int = 0) -> Density:
+        transform = self.transform
+        inner: Density
+        if isinstance(self.source, Pointer):
+            inner = PointerDensity(self.source, transform.layout.size)
+        else:
+            inner = CallbackDensity(self.source, gradient)
+        if transform.is_identity:
+            return inner
+        backward = transform.backward if gradient else None
+        return TransformedDensity(inner, transform.forward, backward, rows)
