@@ -2,6 +2,7 @@
 
 A line `# simd: a.c b.c` in a .pyx file links those files from csrc/, compiled once per instruction
 set. FASTMC_STRICT=1 turns C warnings into errors, and FASTMC_OPENMP=0 builds without OpenMP.
+FASTMC_SANITIZE=1 adds AddressSanitizer, UBSan and Cython's bounds checks.
 """
 
 import os
@@ -27,9 +28,13 @@ COMMON_FLAGS = ["-g0", "-fno-math-errno", "-ffp-contract=off"]
 if os.environ.get("FASTMC_STRICT") == "1":
     COMMON_FLAGS += ["-Wall", "-Wextra", "-Werror"]
 
+SANITIZE = os.environ.get("FASTMC_SANITIZE") == "1"
+SANITIZER_FLAGS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"] if SANITIZE else []
+COMMON_FLAGS += SANITIZER_FLAGS
+
 DIRECTIVES = {
     "language_level": 3,
-    "boundscheck": False,
+    "boundscheck": SANITIZE,
     "wraparound": False,
     "initializedcheck": False,
     "cdivision": True,
@@ -61,6 +66,7 @@ def extension(source: Path) -> Extension:
         depends=sorted(map(str, with_includes(kernel_files(source)))),
         define_macros=[("FM_X86_BUILDS", "1")] if IS_X86 else [],
         libraries=["m"],
+        extra_link_args=list(SANITIZER_FLAGS),
         extra_compile_args=["-O2", *COMMON_FLAGS],
     )
 
@@ -76,7 +82,9 @@ class BuildExtensions(build_ext):
 
     def build_extension(self, ext: Extension) -> None:
         for file in kernel_files(Path(*ext.name.split(".")).with_suffix(".pyx")):
-            ext.extra_objects += [self.compile_kernels(ext, file, name) for name in INSTRUCTION_SETS]
+            ext.extra_objects += [
+                self.compile_kernels(ext, file, name) for name in INSTRUCTION_SETS
+            ]
         super().build_extension(ext)
 
     def compile_kernels(self, ext: Extension, file: Path, instruction_set: str) -> str:
@@ -96,11 +104,15 @@ class BuildExtensions(build_ext):
         candidates = [(["-fopenmp"], ["-fopenmp"]), (["-Xpreprocessor", "-fopenmp"], ["-lomp"])]
         with tempfile.TemporaryDirectory() as folder:
             probe = Path(folder, "probe.c")
-            probe.write_text("#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }\n")
+            probe.write_text(
+                "#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }\n"
+            )
             for flags, libraries in candidates if os.environ.get("FASTMC_OPENMP") != "0" else []:
                 try:
                     objects = self.compiler.compile([str(probe)], folder, extra_postargs=flags)
-                    self.compiler.link_executable(objects, "probe", folder, extra_postargs=libraries)
+                    self.compiler.link_executable(
+                        objects, "probe", folder, extra_postargs=libraries
+                    )
                 except (CompileError, LinkError):
                     continue
                 return flags, libraries

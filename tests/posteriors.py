@@ -1,4 +1,4 @@
-"""Ten posteriors of posteriordb, written as a NumPy user would. Each takes the data set's fields."""
+"""Ten posteriors of posteriordb, written as a NumPy user would. Each takes its data's fields."""
 
 import json
 import math

@@ -44,11 +44,11 @@ def floats(name: str, value: Any) -> Floats:
     """A C-contiguous float64 array, which may be the caller's own and so must not be written."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError
-        return np.require(array, np.float64, "CA")
+        return np.require(array, np.float64, ["C", "A"])
     except (TypeError, ValueError, OverflowError):
         raise TypeError(f"{name} must hold real numbers, got {reprlib.repr(value)}") from None
 

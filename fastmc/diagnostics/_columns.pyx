@@ -1,4 +1,4 @@
-"""Rank R-hat and effective sample sizes of split chains (Vehtari et al. 2021), one block a column."""
+"""Rank R-hat and effective sample sizes of split chains (Vehtari et al. 2021), column by column."""
 
 import functools
 
@@ -103,7 +103,8 @@ cdef void sort(Scratch* scratch, Py_ssize_t count) noexcept nogil:
             start, in_order = i + 1, True
 
 
-cdef void score(double* z, const Item* order, const double* scores, Py_ssize_t count) noexcept nogil:
+cdef void score(double* z, const Item* order, const double* scores,
+                Py_ssize_t count) noexcept nogil:
     """Normal scores of the ranks. Ties share their mean rank."""
     cdef Py_ssize_t i, start = 0, end
     cdef double value

@@ -36,8 +36,8 @@ def find_doubts(draws: Floats, labels: Callable[[], list[str]], threads: int | N
             break
         spacing = max(spacing // 8, finest)
 
-    def worst(badness: Floats, count: int) -> str:
-        name = labels()[doubtful[np.nanargmax(badness)]]
+    def worst(badness: Floats, count: int | np.integer) -> str:
+        name: str = labels()[doubtful[np.nanargmax(badness)]]
         return name + (f" (and {count - 1} more)" if count > 1 else "")
 
     doubts = []

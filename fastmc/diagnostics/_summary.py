@@ -48,7 +48,9 @@ def summary(
     if names is not None and len(names) != len(labels):
         raise ValueError(f"there are {len(names)} names for {len(labels)} parameters")
     array = array.reshape(*array.shape[:2], len(labels))
-    of_mean, bulk, tail, rhat = statistics(array, ["ess_mean", "ess_bulk", "ess_tail", "rhat"], threads)
+    of_mean, bulk, tail, rhat = statistics(
+        array, ["ess_mean", "ess_bulk", "ess_tail", "rhat"], threads
+    )
     with np.errstate(all="ignore"):
         sd = standard_deviation(array)
         q05, q50, q95 = np.quantile(array, [0.05, 0.5, 0.95], axis=(0, 1))

@@ -58,7 +58,7 @@ class HalfCauchy(_Scaled):
     """The size of a Cauchy variable with median zero."""
 
     _whole = Cauchy
-    _logpdf, _draw = HalfNormal._logpdf, HalfNormal._draw  # type: ignore[assignment]
+    _logpdf, _draw = HalfNormal._logpdf, HalfNormal._draw
 
 
 class Gamma(_Scaled):

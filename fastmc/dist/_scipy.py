@@ -125,7 +125,7 @@ def from_scipy(name: str, /, *args: Any, **kwargs: Any) -> Distribution:
     if len(given) != len(args) + len(kwargs) or not set(shapes) <= given.keys() <= set(names):
         raise TypeError(f"scipy.stats.{name} takes the parameters {', '.join(names)}")
     parameters = [given.pop(shape) for shape in shapes]
-    if not given or (isinstance(family, type) and issubclass(family, LocationScale)):
+    if not given or family in LocationScale.__subclasses__():
         return family(*parameters, **given)
     return Shifted(family(*parameters), given.get("loc", 0.0), given.get("scale", 1.0))
 

@@ -124,10 +124,12 @@ def leapfrog(
         raise ValueError(f"leapfrog needs a gradient, and there is none, since {target.reason}")
     factor = factor_of("metric", spread_setting("metric", metric), layout.size)
     x = checks.finite("position", layout.flatten("position", position))
-    p = checks.finite("momentum", layout.flatten("momentum", momentum))
+    p: Any = checks.finite("momentum", layout.flatten("momentum", momentum))
     density = space.density(value=False, gradient=True)
     settings = checks.number("step_size", step_size), checks.count("steps", steps, 0)
     with blas.single_threaded(space.uses_blas):
-        x, p, value = integrate(density, factor, x, np.dot(p, factor) if factor.ndim == 2 else p * factor, *settings)
+        x, p, value = integrate(
+            density, factor, x, np.dot(p, factor) if factor.ndim == 2 else p * factor, *settings
+        )
     p = np.linalg.solve(factor.T, p) if factor.ndim == 2 else p / factor
     return Phase(layout.unflatten(x), layout.unflatten(p), value)

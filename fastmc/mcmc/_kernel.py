@@ -51,7 +51,9 @@ def spread_setting(name: str, value: ArrayLike) -> Floats:
 def factor_of(name: str, variance: Floats, size: int) -> Floats:
     """Standard deviations, or the Cholesky factor of a matrix, for `size` free coordinates."""
     if variance.ndim and len(variance) != size:
-        raise ValueError(f"{name} has shape {variance.shape}, but there are {size} free coordinates")
+        raise ValueError(
+            f"{name} has shape {variance.shape}, but there are {size} free coordinates"
+        )
     if variance.ndim == 2:
         return np.ascontiguousarray(np.linalg.cholesky(variance))
     return np.sqrt(np.broadcast_to(variance, size))

@@ -68,7 +68,9 @@ class Run:
         values = values.reshape(self.log_prob.shape + values.shape[1:])
         return Estimate(values.mean((0, 1)), mcse(values))
 
-    def extend(self, draws: int, *, threads: int | None = None, progress: bool | None = None) -> "Run":
+    def extend(
+        self, draws: int, *, threads: int | None = None, progress: bool | None = None
+    ) -> "Run":
         """The run as if it had been that much longer. This one stays as it is."""
         draws, sampler = checks.count("draws", draws), self._sampler
         if sampler is None:
@@ -85,7 +87,11 @@ class Run:
 
     @staticmethod
     def _begin(
-        sampler: Sampler, starts: list[Floats], draws: int, threads: int | None, progress: bool | None
+        sampler: Sampler,
+        starts: list[Floats],
+        draws: int,
+        threads: int | None,
+        progress: bool | None,
     ) -> "Run":
         chains = [sampler.new_chain(0, starts[0])]
         record = sampler.allocate(chains[0], len(starts), draws)
@@ -140,7 +146,9 @@ class Run:
             )
         deep = self.stats.get("reached_max_treedepth")
         if doubts and deep is not None and deep.mean() > 0.1:
-            doubts.append(f"{deep.mean():.0%} of trajectories reached max_depth; is the density proper?")
+            doubts.append(
+                f"{deep.mean():.0%} of trajectories reached max_depth; is the density proper?"
+            )
         if doubts:
             warn("This run may not be trustworthy:\n- " + "\n- ".join(doubts), ConvergenceWarning)
 

@@ -108,7 +108,9 @@ def _find_starts(
 def _spot_checks(run: Run) -> Iterator[tuple[Floats, float]]:
     """Draws with the tape's values: the least and most probable, and some last ones."""
     points, log_prob, _ = run._record
-    places = [np.unravel_index(pick(log_prob), log_prob.shape) for pick in (np.argmin, np.argmax)]
+    places: list[Any] = [
+        np.unravel_index(pick(log_prob), log_prob.shape) for pick in (np.argmin, np.argmax)
+    ]
     for place in [*places, *((chain, -1) for chain in range(min(len(points), 4)))]:
         yield points[place], float(log_prob[place])
     for point in run._undefined()[1][:2]:
@@ -116,7 +118,7 @@ def _spot_checks(run: Run) -> Iterator[tuple[Floats, float]]:
 
 
 def _raise_as_the_function_would(target: Target, run: Run) -> None:
-    """A tape gives NaN where the function has a `raise`. If a chain got there, so does the error."""
+    """A tape gives NaN where the function has a `raise`. If a chain got there, this raises."""
     if target._trace is not None and target._trace.raises:
         for point in run._undefined()[1]:
             try:

@@ -56,7 +56,9 @@ class Sampler:
         width, types = self.space.transform.layout.size, chain.stepper.stat_types()
         row = 8 * (width + 1) + sum(np.dtype(kind).itemsize for kind in types.values())
         checks.fits_in_memory("the draws", chains * draws * row, "keep fewer, and raise thin")
-        stats = {name: np.empty((chains, draws), kind) for name, kind in types.items()}
+        stats: dict[str, Any] = {
+            name: np.empty((chains, draws), kind) for name, kind in types.items()
+        }
         return Record(np.empty((chains, draws, width)), np.empty((chains, draws)), stats)
 
     def fill(
@@ -77,5 +79,8 @@ class Sampler:
         threads = choose_threads(threads, len(chains), small=cost < _SMALL_NANOSECONDS)
         if self.space.mode == "python":  # threads would only queue for the GIL
             threads = 1
-        with blas.single_threaded(self.space.uses_blas), progress_bar(progress, steps, "step") as bar:
+        with (
+            blas.single_threaded(self.space.uses_blas),
+            progress_bar(progress, steps, "step") as bar,
+        ):
             run_tasks(chains, threads, bar)

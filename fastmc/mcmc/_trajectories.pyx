@@ -138,7 +138,8 @@ cdef class HmcStepper(Hamiltonian):
         cdef double step = self.tuner.step_size, error, worst = 0, acceptance = 0
         cdef double stretch = 1 + self.jitter * (2 * fm_uniform(self.random) - 1)
         cdef int64_t taken = 0
-        cdef int64_t steps = max(1, <int64_t>(self.mean_steps() * stretch + fm_uniform(self.random)))
+        cdef double length = self.mean_steps() * stretch
+        cdef int64_t steps = max(1, <int64_t>(length + fm_uniform(self.random)))
         cdef bint measuring = is_adapting(state) and not self.steps
         vectors.copy(self.total, start.momentum, self.size)
         while taken < steps or measuring:

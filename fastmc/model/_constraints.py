@@ -15,7 +15,9 @@ def _bound(name: str, bound: ArrayLike | None, default: float, value: Floats) ->
     try:
         return np.broadcast_to(array, value.shape).flatten()
     except ValueError:
-        raise ValueError(f"{name} has shape {array.shape}, but the value has {value.shape}") from None
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the value has {value.shape}"
+        ) from None
 
 
 class Constraint:

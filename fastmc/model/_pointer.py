@@ -39,8 +39,13 @@ def as_pointer(function: Any) -> Pointer | None:
         import cffi
 
         ffi = cffi.FFI()
-        address, signature = int(ffi.cast("uintptr_t", function)), ffi.getctype(ffi.typeof(function))
-    elif isinstance(function, tuple) and any(c.__name__ == "LowLevelCallable" for c in kind.__mro__):
+        address, signature = (
+            int(ffi.cast("uintptr_t", function)),
+            ffi.getctype(ffi.typeof(function)),
+        )
+    elif isinstance(function, tuple) and any(
+        c.__name__ == "LowLevelCallable" for c in kind.__mro__
+    ):
         signature = function.signature  # type: ignore[attr-defined]
         address, data = _open_capsule(tuple.__getitem__(function, 0), signature)
     else:
@@ -61,7 +66,9 @@ def _ctypes_signature(function: Any) -> str:
         name = "void" if kind is None else kind.__name__.replace("c_void_p", "void *")
         return name.removeprefix("LP_").removeprefix("c_") + (" *" if name[:3] == "LP_" else "")
 
-    arguments = ["argtypes not set"] if function.argtypes is None else map(spelled, function.argtypes)
+    arguments = (
+        ["argtypes not set"] if function.argtypes is None else map(spelled, function.argtypes)
+    )
     return f"{spelled(function.restype)} ({', '.join(arguments)})"
 
 

@@ -34,5 +34,7 @@ def disagreement(function: Callable[[Floats], float], point: Floats, taped: floa
             warnings.simplefilter("ignore")
             real = function(point)
     except Exception as error:
-        return f"it raises {error!r} where its trace gives {taped}" if math.isfinite(taped) else None
+        return (
+            f"it raises {error!r} where its trace gives {taped}" if math.isfinite(taped) else None
+        )
     return None if agree(taped, real) else f"it returns {real} where its trace gives {taped}"

@@ -245,7 +245,7 @@ class Traced(Symbolic):
         self[...] = value
 
     def sort(self, axis: int = -1) -> None:
-        self[...] = np.sort(self, axis)  # type: ignore[call-overload]
+        self[...] = np.sort(self, axis)
 
     def astype(self, dtype: Any, **options: Any) -> "Traced":
         dtype, node = np.dtype(dtype), self.node
@@ -351,7 +351,9 @@ def elementwise(op: str, *operands: Any) -> Any:
         return Traced(recorder, recorder.graph.apply(op, *[a.node for a in arrays]), (), kind)
     if 0 in shape:
         return np.empty(shape, _DTYPES[kind])
-    return Traced(recorder, recorder.graph.apply(op, *[spread(a, shape) for a in arrays]), shape, kind)
+    return Traced(
+        recorder, recorder.graph.apply(op, *[spread(a, shape) for a in arrays]), shape, kind
+    )
 
 
 def spread(array: Traced, shape: Shape) -> Node:

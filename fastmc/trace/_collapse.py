@@ -34,7 +34,7 @@ def collapse_squares(node: Node) -> Node | None:
         block = np.hstack([columns[start : start + _ROWS_AT_ONCE] for columns, _ in terms])
         if not np.isfinite(block).all():
             return None
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     unknown = sum(weights.size for _, weights in terms if weights.op != "const")
     if unknown < width:
         known = np.concatenate([graph.values(w) for _, w in terms if w.op == "const"])

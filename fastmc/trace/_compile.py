@@ -44,7 +44,9 @@ def choose_lanes(outputs: Sequence[Node], most: int = 256) -> int:
     lanes = most
     while lanes >= VECTOR and lanes * widest > 2048:
         lanes //= 2
-    return lanes // VECTOR * VECTOR if lanes >= 2 * VECTOR or widest <= 32 and lanes >= VECTOR else 1
+    return (
+        lanes // VECTOR * VECTOR if lanes >= 2 * VECTOR or (widest <= 32 and lanes >= VECTOR) else 1
+    )
 
 
 def _expand(node: Node) -> Node | None:

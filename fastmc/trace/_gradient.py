@@ -260,7 +260,9 @@ def _solve(back: _Backward, node: Node, adjoint: Node) -> None:
     by_right = _solve_transposed(matrix, adjoint, size)
     back.add_mixed(right, adjoint, lambda: by_right)
     back.add_mixed(
-        matrix, adjoint, lambda: -node.graph.matmul(by_right, node, size, columns, size, False, True)
+        matrix,
+        adjoint,
+        lambda: -node.graph.matmul(by_right, node, size, columns, size, False, True),
     )
 
 

@@ -151,8 +151,9 @@ class Graph:
             shifts = np.repeat(np.subtract(starts, np.cumsum(sizes) - sizes), sizes)
             return self.gather(source, shifts + np.arange(shifts.size))
         merged: list[Node] = []
-        for is_known, run in itertools.groupby(parts, _is_known):
-            merged += [self._join_constants(list(run))] if is_known else self._join_slices(run)
+        for is_known, group in itertools.groupby(parts, _is_known):
+            run = list(group)
+            merged += [self._join_constants(run)] if is_known else self._join_slices(run)
         if len(merged) == 1:
             return merged[0]
         offsets = tuple(itertools.accumulate((part.size for part in merged), initial=0))
@@ -219,7 +220,10 @@ class Graph:
             a = self.transpose(a, *((inner, rows) if a_flipped else (rows, inner)))  # store it tall
             a_flipped = not a_flipped
         (a, factor), (b, other) = split_factor(a), split_factor(b)
-        left, right = self.known_values(b) is not None and self.known_values(a), self.known_values(b)
+        left, right = (
+            self.known_values(b) is not None and self.known_values(a),
+            self.known_values(b),
+        )
         if isinstance(left, np.ndarray) and right is not None:
             left = left.reshape(inner, rows).T if a_flipped else left.reshape(rows, inner)
             right = right.reshape(columns, inner).T if b_flipped else right.reshape(inner, columns)

@@ -194,8 +194,8 @@ def determinant(matrix: Any) -> Any:
 
 
 @implements(np.linalg.norm)
-def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    axes = np.atleast_1d(range(x.ndim) if axis is None else axis).tolist()
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Any:
+    axes: Any = np.atleast_1d(range(x.ndim) if axis is None else axis).tolist()
     if ord is None or ord == ("fro" if len(axes) == 2 else 2):
         return np.sqrt(np.sum(x * x, axis, keepdims=keepdims))
     if len(axes) == 2 and ord in (1, np.inf):

@@ -138,7 +138,9 @@ class Lowering:
         self.assembler.emit(op, n, out, operands, flags=flags, moves=moves)
 
     def charge(self, op: str, elements: float) -> None:
-        weight = OPERATIONS[op].cost if op in OPERATIONS else 4 if op in ("gather", "scatter") else 1
+        weight = (
+            OPERATIONS[op].cost if op in OPERATIONS else 4 if op in ("gather", "scatter") else 1
+        )
         self.assembler.cost += weight * max(elements, VECTOR) * _NANOSECONDS_PER_ADDITION
         self.assembler.is_random |= op.startswith("draw_")
 
@@ -162,7 +164,9 @@ class Lowering:
         elif op == "matmul" and args[0].op == "const" and node.attr[2] == 1 and not node.attr[3]:
             rows, inner = node.attr[:2]  # adding up columns beats one short dot product per row
             columns = ~assembler.constants.add_array(args[0].attr.array.reshape(rows, inner).T)
-            assembler.emit(op, rows, out, [columns, self.address(args[1])], dims=[0, inner, 1, 1, 0])
+            assembler.emit(
+                op, rows, out, [columns, self.address(args[1])], dims=[0, inner, 1, 1, 0]
+            )
         else:
             self.emit_array_op(step, n, out, [self.address(arg) for arg in args], moves)
 

@@ -91,12 +91,12 @@ def _var(x: Traced, axis: Any = None, *, ddof: float = 0, keepdims: bool = False
 
 
 @implements(np.average)
-def _average(x: Traced, axis: Any = None, weights: Any = None) -> Any:
+def _average(x: Any, axis: Any = None, weights: Any = None) -> Any:
     if weights is None:
         return _mean(x, axis)
     weights = traced(x.recorder, weights)
     if weights.shape != x.shape:
-        return np.moveaxis(x, axis, -1) @ weights / _sum(weights)  # type: ignore[call-overload]
+        return np.moveaxis(x, axis, -1) @ weights / _sum(weights)
     return _sum(x * weights, axis) / _sum(weights, axis)
 
 
@@ -178,8 +178,8 @@ def logsumexp(x: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -
     return result + top.reshape(result.shape)
 
 
-def _without_nan(x: Traced) -> Any:
-    return where(np.isnan(x), 0.0, x)  # type: ignore[call-overload]
+def _without_nan(x: Any) -> Any:
+    return where(np.isnan(x), 0.0, x)
 
 
 implements(np.any)(lambda x, *args, **kw: _sum(truth(x), *args, **kw) != 0)

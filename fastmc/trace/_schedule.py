@@ -1,4 +1,4 @@
-"""Turns a graph into steps: fuses multiply-adds, and groups work on long arrays into blocked loops."""
+"""From a graph to steps: fuses multiply-adds, and groups work on long arrays into blocked loops."""
 
 from collections.abc import Collection
 from itertools import groupby
@@ -66,7 +66,9 @@ def _length(step: Step) -> int:
     """The length over which a step could run in blocks, or zero."""
     if step.op in REDUCTIONS:
         length = step.args[-1].size
-    elif step.op in OPERATIONS or step.op in FUSED or step.op in ("gather", "fill", "panel_product"):
+    elif (
+        step.op in OPERATIONS or step.op in FUSED or step.op in ("gather", "fill", "panel_product")
+    ):
         length = step.node.size
     else:
         return 0
@@ -84,7 +86,9 @@ def group_loops(steps: list[Step]) -> list[Step | Loop]:
         for position, arg in enumerate(step.args):
             earlier, arg_length = place[arg]
             flows = length and arg_length == length and streams(step, position)
-            stage = max(stage, earlier if flows and arg not in unfinished else earlier + earlier % 2)
+            stage = max(
+                stage, earlier if flows and arg not in unfinished else earlier + earlier % 2
+            )
         place[step.node] = (stage | 1 if length else stage, length)
         if step.op in REDUCTIONS:
             unfinished.add(step.node)

@@ -113,7 +113,7 @@ def _getitem(x: Traced, index: Any) -> Any:
     """Indexing that depends on the parameters. A position outside the array gives NaN."""
     if _is_known(index):
         return x[plain(index, "")]
-    parts = index if isinstance(index, tuple) else (index,)
+    parts: Any = index if isinstance(index, tuple) else (index,)
     if any(isinstance(part, slice) and contains_traced(part) for part in parts):
         raise Untraceable("a slice whose ends depend on the parameters")
     parts = [traced(x.recorder, part) if contains_traced(part) else part for part in parts]
