@@ -36,6 +36,23 @@ static inline double fm_log_ndtr(double x) {
     return -0.5 * x * x - log(-x) - FM_HALF_LOG_2PI + log1p(series);
 }
 
+/* The inverse of fm_log_ndtr, by Newton's method in the lower tail, where it is concave. */
+static inline double fm_ndtri_exp(double y) {
+    if (!(y < 0 && y > -INFINITY)) return y == 0 ? INFINITY : y < 0 ? y : NAN;
+    double sign = y > -M_LN2 ? -1 : 1;
+    if (sign < 0) y = log(-expm1(y));
+    if (y < -1e18) return -M_SQRT2 * sqrt(-y);
+    double x = y > -2 ? 2.5 * exp(y) - 1.25 : -sqrt(-2 * (y + FM_HALF_LOG_2PI) - log(-2 * y - 2));
+    for (int round = 0; round < 20; round++) {
+        double value = fm_log_ndtr(x);
+        double inverse_slope = x < -1e3 ? -1 / x : exp(value + 0.5 * x * x + FM_HALF_LOG_2PI);
+        double step = (value - y) * inverse_slope;
+        x -= step;
+        if (fabs(step) < 1e-9) break;
+    }
+    return sign * x;
+}
+
 /* The remainder with the sign of the divisor, as in Python. */
 static inline double fm_remainder(double a, double b) {
     double rest = fmod(a, b);

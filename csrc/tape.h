@@ -65,6 +65,7 @@
     X(gammaln, 1, fm_gammaln(a))           \
     X(digamma, 1, fm_digamma(a))           \
     X(log_ndtr, 1, fm_log_ndtr(a))         \
+    X(ndtri_exp, 1, fm_ndtri_exp(a))       \
     X(draw_gamma, 1, fm_gamma(stream, a))  \
     X(draw_poisson, 1, fm_poisson(stream, a)) \
     X(draw_binomial, 2, fm_binomial(stream, a, b))

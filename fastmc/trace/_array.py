@@ -20,8 +20,17 @@ _KEEPS_INTEGERS = frozenset(["add", "sub", "mul", "abs", "maximum", "minimum", "
 _NUMBER_KINDS = {float: "f", np.float64: "f", int: "i", np.int64: "i", bool: "b", np.bool_: "b"}
 
 
+class Partial(Symbolic):
+    """A traced array of unknown length. It handles every operation in which it takes part."""
+
+    recorder: Recorder
+    ndim: int
+
+
 def _operator(ufunc: str, reflected: bool = False) -> Callable[..., Any]:
     def method(self: "Traced", *others: Any) -> Any:
+        if others and isinstance(others[0], Partial):
+            return NotImplemented
         return UFUNCS[ufunc](*others, self) if reflected else UFUNCS[ufunc](self, *others)
 
     return method
@@ -188,10 +197,7 @@ class Traced(Symbolic):
         raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
-        if not kwargs and name in UFUNCS:
-            return UFUNCS[name](*inputs)
-        return FUNCTIONS["ufunc"](self.recorder, ufunc, method, inputs, kwargs)
+        return apply_ufunc(self.recorder, ufunc, method, inputs, kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return call(self.recorder, function, args, kwargs)
@@ -221,7 +227,14 @@ class Traced(Symbolic):
     clip, round, __round__ = _method(np.clip), _method(np.round), _method(np.round)
     ravel, squeeze, swapaxes = _method(np.ravel), _method(np.squeeze), _method(np.swapaxes)
     repeat, take, diagonal = _method(np.repeat), _method(np.take), _method(np.diagonal)
-    copy = __copy__ = conj = conjugate = to_numpy = _method(np.copy)
+
+    def copy(self, order: Any = None) -> "Traced":
+        return self.like(self.node, kind=self.kind)
+
+    __copy__ = conj = conjugate = to_numpy = copy
+
+    def __divmod__(self, other: Any) -> Any:
+        return self // other, self % other
 
     def __deepcopy__(self, memo: Any) -> Any:
         return self.copy()
@@ -236,6 +249,8 @@ class Traced(Symbolic):
         return self.rearranged(self.ids.flatten(order))
 
     def item(self, *position: Any) -> Any:
+        if not self.shape and not position:
+            return self
         return self.rearranged(self.ids.item(*position))
 
     def tolist(self) -> Any:
@@ -279,7 +294,7 @@ def contains_traced(value: Any) -> bool:
 
 def find_recorder(value: Any) -> Recorder | None:
     """The recorder of the first traced array in nested containers."""
-    if isinstance(value, Traced):
+    if isinstance(value, Traced | Partial):
         return value.recorder
     if isinstance(value, np.ndarray):
         if (written := getattr(value, "written", None)) is not None:
@@ -305,6 +320,8 @@ def traced(recorder: Recorder, value: Any) -> Any:
         return value
     if (kind := _NUMBER_KINDS.get(type(value))) is not None:
         return Traced(recorder, recorder.graph.number(float(value)), (), kind)
+    if isinstance(value, Partial):
+        raise Untraceable("this use of an array whose length depends on the parameters")
     if contains_traced(value):
         if isinstance(value, np.ndarray):
             return traced(recorder, value.tolist() if value.dtype == object else value.written)  # type: ignore[attr-defined]
@@ -313,7 +330,12 @@ def traced(recorder: Recorder, value: Any) -> Any:
             node = recorder.graph.concat([item.node for item in items])
             return Traced(recorder, node, (len(items),), common_kind(items))
         return Traced.from_ids(recorder, np.array([item.ids for item in items]), common_kind(items))
-    if isinstance(value, np.ma.MaskedArray | np.matrix) or hasattr(value, "unit"):
+    value = value._original if hasattr(type(value), "_is_stand_in") else value
+    if (
+        isinstance(value, np.matrix)
+        or hasattr(type(value), "recordmask")
+        or hasattr(type(value), "unit")
+    ):
         raise Untraceable(f"arithmetic with a {type(value).__name__}")
     array = np.asarray(value)
     if array.dtype.kind not in "fiub":
@@ -380,9 +402,24 @@ def plain(value: Any, construct: str) -> Any:
     return plain(traced(recorder, value), construct)
 
 
+def apply_ufunc(recorder: Recorder, ufunc: Any, method: str, inputs: Any, kwargs: Any) -> Any:
+    for operand in inputs:
+        if isinstance(operand, Partial):
+            return operand.__array_ufunc__(ufunc, method, *inputs, **kwargs)  # type: ignore[attr-defined]
+    if method == "__call__" and not kwargs and ufunc.__name__ in UFUNCS:
+        operands = [x if type(x) in _NUMBER_KINDS else traced(recorder, x) for x in inputs]
+        if not any(type(x) is Traced for x in operands):  # only empty arrays
+            return ufunc(*operands)
+        return UFUNCS[ufunc.__name__](*operands)
+    return FUNCTIONS["ufunc"](recorder, ufunc, method, inputs, kwargs)
+
+
 def call(recorder: Recorder, function: Any, args: Any, kwargs: Any) -> Any:
     """A library function on arguments of which some are traced."""
     name = f"{getattr(function, '__module__', None) or 'numpy'}.{function.__name__}"
+    for operand in args:
+        if isinstance(operand, Partial):
+            return operand.__array_function__(function, (), args, kwargs)  # type: ignore[attr-defined]
     if function not in FUNCTIONS:
         return function(*plain(args, name), **plain(kwargs, name))
     try:

@@ -117,6 +117,11 @@ OPERATIONS: dict[str, Operation] = {
     "erfc": Operation(_special("erfc"), (lambda y, a: -_erf_slope(a),), _LIBM),
     "gammaln": Operation(_special("gammaln"), (lambda y, a: a.to("digamma"),), _LIBM),
     "digamma": Operation(_special("digamma"), (), _LIBM),  # only ever made as a derivative
+    "ndtri_exp": Operation(
+        _special("ndtri_exp"),
+        (lambda y, a: (y * y * 0.5 + a).to("exp") * math.sqrt(2 * math.pi),),
+        3 * _LIBM,
+    ),
     "log_ndtr": Operation(
         _special("log_ndtr"),
         (lambda y, a: (a * a * -0.5 - y).to("exp") * (1 / math.sqrt(2 * math.pi)),),

@@ -89,6 +89,31 @@ implements(np.zeros_like, np.empty_like)(lambda x, *args, **kw: _full_like(x, 0,
 implements(np.ones_like)(lambda x, *args, **kw: _full_like(x, 1, *args, **kw))
 
 
+def _as_array(x: Traced, dtype: Any = None, *, copy: Any = None, ndmin: int = 0, **_: Any) -> Any:
+    if dtype is not None and np.dtype(dtype) != x.dtype:
+        x = x.astype(dtype)
+    x = x.reshape((1,) * (ndmin - x.ndim) + x.shape) if ndmin > x.ndim else x
+    return x.copy() if copy else x
+
+
+def _full(recorder: Recorder, shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    value = traced(recorder, fill_value)
+    return _full_like(value, value, dtype, shape=plain(shape, "a shape"))
+
+
+def _copy_to(x: Any, src: Any, casting: Any = None, where: Any = True) -> None:
+    x[...] = np.where(where, src, x)
+
+
+implements(np.asarray, np.asanyarray, np.ascontiguousarray, np.asarray_chkfinite)(_as_array)
+implements(np.array)(lambda x, *args, **kw: _as_array(x, *args, **{"copy": True, **kw}))
+implements(np.fromiter)(lambda x, dtype, count=-1: _as_array(x, dtype))
+implements(np.isscalar)(lambda x: not x.shape)
+implements(np.copyto)(_copy_to)
+implements(np.putmask)(lambda x, mask, values: _copy_to(x, values, where=mask))
+FUNCTIONS[np.full] = _full
+
+
 @implements(np.fill_diagonal)
 def _fill_diagonal(x: Traced, val: Any) -> None:
     x[(np.arange(min(x.shape)),) * x.ndim] = val
@@ -156,7 +181,7 @@ def _setitem(x: Traced, index: Any, value: Any) -> None:
     elif index.kind != "b" or index.shape != x.shape[: index.ndim]:
         raise Untraceable("assignment at positions that depend on the parameters")
     else:
-        value = FUNCTIONS["unselect"](index, value, x.ndim)
+        value = FUNCTIONS["unselect"](index, value)
     x[...] = where(index.reshape(index.shape + (1,) * (x.ndim - index.ndim)), value, x)
 
 

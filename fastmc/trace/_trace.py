@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.trace import _linalg, _numerics, _structure  # noqa: F401  (they fill the tables)
+from fastmc.trace import _linalg, _numerics, _selection, _structure  # noqa: F401  (fill the tables)
+from fastmc.trace._adopt import Adopter
 from fastmc.trace._array import Traced, spread, traced
 from fastmc.trace._handlers import ErrorWatch, is_deliberate, location, watched_call
 from fastmc.trace._node import Node, Untraceable
@@ -30,12 +31,13 @@ class Trace(NamedTuple):
 class Scope:
     """What a traced body may ask of the tracer. It is also the `Noise` of traced random draws."""
 
-    def __init__(self, recorder: Recorder, watch: ErrorWatch) -> None:
+    def __init__(self, recorder: Recorder, adopter: Adopter) -> None:
         self._recorder = recorder
+        self._adopter = adopter
 
     def adopt(self, function: Any) -> Any:
         """The user's function or object, in the form that the body must call."""
-        return function
+        return self._adopter.adopt(function)
 
     def _draw(self, op: str, shape: Shape, *parameters: Any, kind: str = "f") -> Traced:
         recorder = self._recorder
@@ -71,7 +73,8 @@ def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: st
     """
     recorder, watch = Recorder(), ErrorWatch()
     inputs = [recorder.graph.input(math.prod(shape)) for shape in shapes]
-    scope = Scope(recorder, watch)
+    adopter = Adopter(recorder, watch)
+    scope = Scope(recorder, adopter)
     returned: list[list[Any]] = []
     raised: list[Exception] = []
 
@@ -99,6 +102,12 @@ def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: st
     try:
         with watch.installed(), np.errstate(all="ignore"):
             outputs = explore(recorder, run)
+            if changed := adopter.state.changes():
+                # Scratch space that is written before it is read does no harm. Then a second
+                # round gives the same result, and leaves everything as the first did.
+                same = explore(recorder, run) == outputs
+                if (carried := adopter.state.changes()) or not same:
+                    raise Untraceable(f"it keeps state between calls in {(carried or changed)[0]}")
         if outputs is None:
             raise raised[0]
     except Untraceable as error:
@@ -106,7 +115,9 @@ def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: st
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         raise CannotTrace(f"it fails on traced values ({cause}){location(error)}") from None
-    recorder.graph.is_recording = False
+    finally:
+        recorder.graph.is_recording = False
+        adopter.close()
     result_kinds = [
         "f" if "f" in column else max(column)
         for column in zip(*([x.kind for x in results] for results in returned), strict=True)

@@ -21,7 +21,7 @@ _RENAMED = {
 }
 _SAME_NAME = """add power sqrt cbrt hypot sign floor rint remainder maximum minimum less less_equal
     equal not_equal isfinite exp expm1 log log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh
-    tanh arcsinh arccosh arctanh erf erfc gammaln log_ndtr""".split()  # noqa: SIM905
+    tanh arcsinh arccosh arctanh erf erfc gammaln log_ndtr ndtri_exp""".split()  # noqa: SIM905
 
 for _name in [*_RENAMED, *_SAME_NAME]:
     UFUNCS[_name] = functools.partial(elementwise, _RENAMED.get(_name, _name))
@@ -121,6 +121,9 @@ UFUNCS.update(
         "log_expit": lambda x: -_logaddexp(-x, 0.0),
         "logit": lambda x: np.log(x) - np.log1p(-x),
         "ndtr": lambda x: 0.5 * elementwise("erfc", x * -math.sqrt(0.5)),
+        "ndtri": lambda p: elementwise("ndtri_exp", np.log(p)),
+        "erfinv": lambda x: elementwise("ndtri_exp", np.log1p(x) - math.log(2)) * math.sqrt(0.5),
+        "beta": lambda a, b: np.exp(_betaln(a, b)),
         "xlogy": _times_log(np.log),
         "xlog1py": _times_log(np.log1p),
         "betaln": _betaln,
@@ -167,7 +170,7 @@ def _general_ufunc(recorder: Recorder, ufunc: Any, method: str, inputs: Any, opt
             raise Untraceable(f"{name} with where= but no out=")
         return result
     if not isinstance(out, Traced) and not hasattr(out, "written"):
-        raise Untraceable("an in-place operation on an array made outside NumPy's constructors")
+        raise Untraceable("an in-place operation on an array that compiled code made")
     out[...] = result if mask is True else where(mask, result, out)
     return out
 
