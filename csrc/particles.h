@@ -1,0 +1,54 @@
+/* Vector work on one block of particles: weights, offspring and moments.
+ *
+ * Nothing is read past the end of a `const double` array. An output is written exactly unless it
+ * is called padded, which needs room for eight more elements.
+ */
+#ifndef FM_PARTICLES_H
+#define FM_PARTICLES_H
+
+#include "stream.h"
+
+/* Where in stratum k the stratified scheme puts its point: SplitMix64, used as a hash. */
+static inline double fm_stratum_uniform(uint64_t seed, int64_t k) {
+    return (double)(fm_mix(seed + (uint64_t)k * 0x9e3779b97f4a7c15ull) >> 12) * 0x1p-52;
+}
+
+typedef struct {
+    /* NaN if an element is negative or NaN. */
+    double (*total)(const double *weights, ptrdiff_t n);
+    /* NaN if an element is NaN. */
+    double (*peak)(const double *logs, ptrdiff_t n);
+    /* Padded out = exp(logs - peak). */
+    void (*exponentiate)(double *out, const double *logs, double peak, ptrdiff_t n);
+    /* Padded out[i] = origin + scale * the sum of the weights before i, which stays below `bound`.
+     * The terms are rounded to a grid on which sums are exact, so a zero weight has no width. */
+    void (*positions)(double *out, const double *weights, ptrdiff_t n, double scale, double origin,
+                      double bound);
+    /* Padded whole and fractional parts of scale * weights. */
+    void (*split)(double *wholes, double *fractions, const double *weights, ptrdiff_t n,
+                  double scale);
+    /* For each padded position, the points below it less `skipped`, held within 0 and `most`.
+     * Point k is at k + u; with a negative u, at k + fm_stratum_uniform(seed, first + k). */
+    void (*count_strata)(int64_t *out, const double *positions, ptrdiff_t n, double u, uint64_t seed,
+                         int64_t first, double skipped, double most);
+    /* The same for m sorted, padded points; all lie from 0 to m. `guide` has room for m + 2. */
+    void (*count_points)(int64_t *out, const double *positions, ptrdiff_t n, double *points,
+                         ptrdiff_t m, int64_t *guide);
+    /* out[places[i] + shift] = label + i, in that order. */
+    void (*mark)(int64_t *out, const int64_t *places, ptrdiff_t n, int64_t shift, int64_t label);
+    void (*running_maximum)(int64_t *values, ptrdiff_t n);
+    void (*gather)(double *out, const double *from, const int64_t *indices, ptrdiff_t n);
+    /* out = previous + shift + gains, with no previous if it is null, and -inf for NaN and +inf.
+     * Returns the greatest, and sets *undefined if a live particle had such a gain. */
+    double (*reweigh)(double *out, const double *previous, double shift, const double *gains,
+                      ptrdiff_t n, int *undefined);
+    /* out = the sums of the weights and of their squares. */
+    void (*powers)(double *out, const double *weights, ptrdiff_t n);
+    /* out = the weighted mean, and the weighted sum of squares around it. */
+    void (*moments)(double *out, const double *weights, double total, const double *values,
+                    ptrdiff_t n);
+} fm_particle_kernels;
+
+FM_DECLARE_TABLES(fm_particle_kernels, fm_particles);
+
+#endif
