@@ -3,7 +3,8 @@
 from fastmc.dist._base import Distribution
 from fastmc.dist._discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
 from fastmc.dist._interval import Beta, LogUniform, TruncatedNormal, Uniform
-from fastmc.dist._multivariate import Dirichlet, MultivariateNormal
+from fastmc.dist._mixture import Mixture
+from fastmc.dist._multivariate import Dirichlet, MultivariateNormal, MultivariateStudentT
 from fastmc.dist._positive import (
     ChiSquared,
     Exponential,
@@ -34,7 +35,9 @@ __all__ = [
     "LogNormal",
     "LogUniform",
     "Logistic",
+    "Mixture",
     "MultivariateNormal",
+    "MultivariateStudentT",
     "NegativeBinomial",
     "Normal",
     "Poisson",

@@ -8,10 +8,12 @@ import numpy as np
 
 from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
+from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Seed, Shape, Symbolic
 from fastmc.dist._noise import StreamNoise
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+_CHUNK = 2**20  # numbers drawn at a time, which bounds the temporary arrays
 
 # A parameter's name, the quality that it must have, and where it lacks that quality.
 Fault = tuple[str, str, Any]
@@ -51,12 +53,47 @@ def replace_where(condition: Any, replacement: float, value: Any) -> Any:
     return value
 
 
+def is_known(*values: Any) -> bool:
+    """Whether these are plain numbers, and not the tracer's."""
+    return not any(isinstance(value, Symbolic) for value in values)
+
+
+def surely(condition: Any) -> bool:
+    return is_known(condition) and bool(np.all(condition))
+
+
+def rescale(draws: Any, scale: Any, loc: Any = 0.0) -> Any:
+    """`loc + scale * draws`, in place where it can be."""
+    if type(draws) is not np.ndarray or not is_known(scale, loc):
+        return loc + scale * draws
+    if not surely(scale == 1):
+        draws *= scale
+    if not surely(loc == 0):
+        draws += loc
+    return draws
+
+
+def as_shape(size: int | Iterable[int] | None) -> Shape:
+    lengths = () if size is None else size if np.iterable(size) else (size,)
+    return tuple(checks.count("size", length, 0) for length in lengths)
+
+
+def new_noise(rng: Seed, threads: int | None, elements: int) -> StreamNoise:
+    """The noise for that many numbers, which must fit in memory."""
+    checks.fits_in_memory("the draws", 8 * elements, "ask for a smaller size")
+    count = choose_threads(threads, elements, small=elements < 100_000)
+    noise = StreamNoise(draw_key(rng))
+    noise.threads = count
+    return noise
+
+
 class Distribution:
     """Parameters broadcast against each other and against the point, as in NumPy."""
 
     _event_ndim: int = 0
     _is_discrete: bool = False
     _positive: tuple[str, ...] = ()  # the parameters that must be
+    _may_be_infinite: tuple[str, ...] = ()
     _checks_itself: bool = False  # the formula is NaN wherever a parameter is invalid
 
     def _set(self, **parameters: Any) -> None:
@@ -75,10 +112,14 @@ class Distribution:
 
     def logpdf(self, x: Any) -> Any:
         """The log density or log mass: -inf outside the support, NaN for invalid parameters."""
+        x = as_array("x", x)
         with np.errstate(all="ignore"):
-            value = self._logpdf(as_array("x", x))
+            value = self._logpdf(x)
+            if is_known(x) and (infinite := np.isinf(x)).any():  # formulas give inf - inf there
+                value = np.where(infinite.any(tuple(range(-self._event_ndim, 0))), -np.inf, value)
             for _, _, invalid in () if self._checks_itself else self._faults():
-                value = replace_where(invalid, np.nan, value)
+                if not surely(~invalid):  # a term of its own stays out of a tape's sum over data
+                    value = value + np.where(invalid, np.nan, 0.0)
         return value[()] if type(value) is np.ndarray else value
 
     def pdf(self, x: Any) -> Any:
@@ -86,7 +127,13 @@ class Distribution:
 
     logpmf, pmf = logpdf, pdf
 
-    def sample(self, size: int | Iterable[int] | None = None, *, rng: Seed = None) -> Any:
+    def sample(
+        self,
+        size: int | Iterable[int] | None = None,
+        *,
+        threads: int | None = None,
+        rng: Seed = None,
+    ) -> Any:
         """Draws of shape `size`, which is that of the parameters by default, as in NumPy.
 
         A multivariate distribution adds one last axis.
@@ -94,22 +141,39 @@ class Distribution:
         self._validate()
         shape = batch = self._batch_shape()
         if size is not None:
-            lengths = size if isinstance(size, Iterable) else (size,)
-            shape = tuple(checks.count("size", length, 0) for length in lengths)
+            shape = as_shape(size)
             pairs = zip(batch[::-1], shape[::-1], strict=False)
             if len(batch) > len(shape) or any(have not in (1, want) for have, want in pairs):
                 raise ValueError(f"size is {shape}, but the parameters have shape {batch}")
-        elements = math.prod(shape + self._event_shape())
-        checks.fits_in_memory("the draws", 8 * elements, "ask for a smaller size")
+        event = self._event_shape()
+        elements = math.prod(shape + event)
+        noise = new_noise(rng, threads, elements)
+        if elements <= _CHUNK:
+            return self._plain_draw(noise, shape)[()]
+        row = shape[len(shape) - len(batch) :]
+        draws = np.empty(shape + event, np.int64 if self._is_discrete else np.float64)
+        rows = draws.reshape(-1, *row, *event)
+        step = max(1, _CHUNK // rows[0].size)
+        for start in range(0, len(rows), step):
+            chunk = rows[start : start + step]
+            chunk[...] = self._plain_draw(noise, (len(chunk), *row))
+        return draws
+
+    def _plain_draw(self, noise: StreamNoise, shape: Shape) -> Any:
         with np.errstate(all="ignore"):
-            draws = self._draw(StreamNoise(draw_key(rng)), shape)
-        return np.asarray(draws, np.int64 if self._is_discrete else np.float64)[()]
+            draws = np.asarray(self._draw(noise, shape))
+        if self._is_discrete and draws.dtype.kind == "f" and not np.all(np.abs(draws) < 2.0**63):
+            raise ValueError(f"the draws of {self!r} are too large for 64-bit integers")
+        return np.asarray(draws, np.int64 if self._is_discrete else np.float64)
 
     def _validate(self) -> None:
         self._batch_shape()
         for name in self._names:
             value = getattr(self, name)
-            checks.require(name, value, ~np.isnan(value), "a number")
+            if name in self._may_be_infinite:
+                checks.require(name, value, ~np.isnan(value), "a number")
+            else:
+                checks.require(name, value, np.isfinite(value), "finite")
         for name, quality, invalid in self._faults():
             checks.require(name, getattr(self, name), ~invalid, quality)
 

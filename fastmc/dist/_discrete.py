@@ -1,12 +1,17 @@
 """Families on the integers."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from fastmc._runtime import checks
 from fastmc._runtime.types import Shape
-from fastmc.dist._base import Distribution, Fault, Noise, replace_where
-from fastmc.dist._special import gammaln, softplus, weighted
+from fastmc.dist._base import Distribution, Fault, Noise, is_known, replace_where
+from fastmc.dist._noise import alias_tables
+from fastmc.dist._special import gammaln, look_up, softplus, weighted
+
+_MOST_TO_COMPARE = 4  # categories, up to which comparisons beat the alias method
 
 
 def _on_counts(k: Any, value: Any) -> Any:
@@ -17,6 +22,7 @@ class _Trials(Distribution):
     """A chance of success, given as `p` or as `logits`."""
 
     _is_discrete = True
+    _may_be_infinite = ("logits",)
     p: Any = None
     logits: Any = None
 
@@ -31,10 +37,14 @@ class _Trials(Distribution):
     def _chance(self) -> Any:
         return 1 / (1 + np.exp(-self.logits)) if self.p is None else self.p
 
-    def _log_sequence(self, successes: Any, trials: Any) -> Any:
-        if self.p is None:
-            return successes * self.logits - trials * softplus(self.logits)
-        return weighted(successes, np.log(self.p)) + weighted(trials - successes, np.log1p(-self.p))
+    def _log_sequence(self, successes: Any, failures: Any) -> Any:
+        if self.p is not None:
+            log_success, log_failure = np.log(self.p), np.log1p(-self.p)
+        elif is_known(self.logits):
+            log_success, log_failure = -softplus(-self.logits), -softplus(self.logits)
+        else:  # shorter on a tape, but not for infinite logits
+            return successes * self.logits - (successes + failures) * softplus(self.logits)
+        return weighted(successes, log_success) + weighted(failures, log_failure)
 
 
 class Bernoulli(_Trials):
@@ -67,7 +77,8 @@ class Binomial(_Trials):
 
     def _logpdf(self, x: Any) -> Any:
         ways = gammaln(self.n + 1) - gammaln(x + 1) - gammaln(self.n - x + 1)
-        return _on_counts(x, replace_where(x > self.n, -np.inf, ways + self._log_sequence(x, self.n)))
+        value = ways + self._log_sequence(x, self.n - x)
+        return _on_counts(x, replace_where(x > self.n, -np.inf, value))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
         return noise.binomial(self.n, self._chance(), shape)
@@ -87,9 +98,7 @@ class NegativeBinomial(_Trials):
 
     def _logpdf(self, x: Any) -> Any:
         ways = gammaln(self.n + x) - gammaln(x + 1) - gammaln(self.n)
-        if self.p is None:
-            return _on_counts(x, ways + self._log_sequence(self.n, self.n + x))
-        return _on_counts(x, ways + self.n * np.log(self.p) + weighted(x, np.log1p(-self.p)))
+        return _on_counts(x, ways + self._log_sequence(self.n, x))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
         odds = np.exp(-self.logits) if self.p is None else (1 - self.p) / self.p
@@ -130,31 +139,56 @@ class Categorical(_Trials):
         return tuple(self._given().shape[:-1])
 
     def _faults(self) -> list[Fault]:
-        return []
+        if self.p is None:
+            top = np.max(self.logits, -1)
+            return [("logits", "below inf, and not all -inf", ~np.isfinite(top))]
+        lowest, total = np.min(self.p, -1), np.sum(self.p, -1)
+        return [("p", "non-negative, and not all zero", (lowest < 0) | (total == 0))]
 
     def _validate(self) -> None:
-        super()._validate()
-        with np.errstate(all="ignore"):
-            weights = self._weights()
-        if not (np.all(weights >= 0) and np.all(np.isfinite(1 / np.maximum(weights.sum(-1), 0)))):
-            raise ValueError(f"{self._names[0]} must give non-negative weights, not all of them zero")
+        if self.p is None:
+            checks.require("logits", self.logits, self.logits < np.inf, "below inf")
+        else:
+            checks.require("p", self.p, (self.p >= 0) & (self.p < np.inf), "finite, and 0 or more")
+        ((name, quality, invalid),) = self._faults()
+        if np.any(invalid):
+            raise ValueError(f"{name} must be {quality}, got {self._given()}")
 
     def _weights(self) -> Any:
         if self.p is None:
             return np.exp(self.logits - np.max(self.logits, -1, keepdims=True))
         return self.p
 
-    def _logpdf(self, x: Any) -> Any:
-        weights = self._weights()
-        count, total = weights.shape[-1], np.log(np.sum(weights, -1))
+    def _log_masses(self) -> Any:
+        log_total = np.log(np.sum(self._weights(), -1, keepdims=True))
         if self.p is None:
-            logs = self.logits - np.max(self.logits, -1, keepdims=True)
-        else:
-            logs = np.log(self.p)
-        value = np.sum(np.where(np.expand_dims(x, -1) == np.arange(count), logs, 0.0), -1) - total
+            return self.logits - np.max(self.logits, -1, keepdims=True) - log_total
+        return np.log(self.p) - log_total
+
+    def _row_starts(self) -> Any:
+        batch = self._batch_shape()
+        return np.arange(math.prod(batch)).reshape(batch) * self._given().shape[-1]
+
+    def _logpdf(self, x: Any) -> Any:
+        logs = self._log_masses()
+        count = logs.shape[-1]
+        if is_known(x) or is_known(logs):
+            index = np.where((x >= 0) & (x < count), x, 0).astype(np.int64)
+            value = replace_where(x != x, np.nan, look_up(logs.ravel(), index + self._row_starts()))
+        else:  # this runs across lanes, where a look-up would go lane by lane
+            value = np.sum(np.where(np.expand_dims(x, -1) == np.arange(count), logs, 0.0), -1)
         return _on_counts(x, replace_where(x >= count, -np.inf, value))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        running = np.cumsum(self._weights(), -1)
-        level = noise.uniform(shape) * running[..., -1]
-        return np.sum(running < np.expand_dims(level, -1), -1)
+        weights = self._weights()
+        if not is_known(weights) or weights.size <= _MOST_TO_COMPARE:
+            running = np.cumsum(weights, -1)
+            level = noise.uniform(shape) * running[..., -1]
+            if weights.shape[-1] > _MOST_TO_COMPARE:
+                return np.sum(running < np.expand_dims(level, -1), -1)
+            return sum((running[..., k] < level) * 1 for k in range(weights.shape[-1]))
+        chances, aliases = alias_tables(weights)
+        category = (noise.uniform(shape) * weights.shape[-1]).astype(np.int64)
+        position = category + self._row_starts()
+        is_kept = noise.uniform(shape) < look_up(chances, position)
+        return np.where(is_kept, category, look_up(aliases, position))

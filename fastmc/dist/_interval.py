@@ -5,15 +5,9 @@ from typing import Any
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.dist._base import Distribution, Fault, Noise, replace_where
+from fastmc.dist._base import Distribution, Fault, Noise, replace_where, rescale, surely
 from fastmc.dist._real import Normal
-from fastmc.dist._special import betaln, log_ndtr, weighted
-
-
-def log_gamma_draw(noise: Noise, concentration: Any, shape: Shape) -> Any:
-    """The logarithm of a gamma draw, which stays finite where a tiny draw would underflow."""
-    boosted = noise.gamma(concentration + 1, shape)
-    return np.log(boosted) - noise.exponential(shape) / concentration
+from fastmc.dist._special import betaln, log_gamma_draw, log_ndtr, weighted
 
 
 class _Interval(Distribution):
@@ -37,7 +31,7 @@ class Uniform(_Interval):
         return self._inside(x, np.where(x != x, np.nan, -np.log(self.high - self.low)))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        return self.low + (self.high - self.low) * noise.uniform(shape)
+        return rescale(noise.uniform(shape), self.high - self.low, self.low)
 
 
 class LogUniform(_Interval):
@@ -52,7 +46,8 @@ class LogUniform(_Interval):
         return self._inside(x, -np.log(x) - np.log(np.log(self.high) - np.log(self.low)))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        return np.exp(Uniform(np.log(self.low), np.log(self.high))._draw(noise, shape))
+        logs = Uniform(np.log(self.low), np.log(self.high))._draw(noise, shape)
+        return np.clip(np.exp(logs), self.low, self.high)
 
 
 class Beta(Distribution):
@@ -70,6 +65,9 @@ class Beta(Distribution):
         return replace_where((x < 0) | (x > 1), -np.inf, value - betaln(self.a, self.b))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
+        if surely((self.a >= 0.5) & (self.b >= 0.5)):
+            part = noise.gamma(self.a, shape)
+            return part / (part + noise.gamma(self.b, shape))
         log_odds = log_gamma_draw(noise, self.a, shape) - log_gamma_draw(noise, self.b, shape)
         return 1 / (1 + np.exp(-log_odds))
 
@@ -78,6 +76,7 @@ class TruncatedNormal(_Interval):
     """`Normal(loc, scale)` limited to the values from `low` to `high`."""
 
     _positive = ("scale",)
+    _may_be_infinite = ("low", "high")
     loc: Any
     scale: Any
 
@@ -90,6 +89,8 @@ class TruncatedNormal(_Interval):
         """A sign that mirrors the interval to the left, and the log CDF at both ends there."""
 
         def standardised(end: Any) -> Any:
+            if surely(np.isinf(end)):
+                return end
             return np.where(np.isinf(end), end, (end - self.loc) / self.scale)
 
         def log_cdf(z: Any) -> Any:  # the selection keeps an infinite end out of the gradient

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fastmc._runtime.types import Shape, Symbolic
-from fastmc.dist._base import HALF_LOG_2PI, Distribution, Noise, replace_where
-from fastmc.dist._interval import log_gamma_draw
-from fastmc.dist._special import gammaln, weighted
+from fastmc._runtime.types import Shape
+from fastmc.dist._base import HALF_LOG_2PI, Distribution, Noise, is_known, replace_where, rescale
+from fastmc.dist._real import student_log_kernel, student_stretch
+from fastmc.dist._special import gammaln, log_gamma_draw, weighted
 
 
 class _Vector(Distribution):
@@ -20,7 +20,85 @@ class _Vector(Distribution):
             )
 
 
-class MultivariateNormal(_Vector):
+class _Ellipsoid:
+    """The Cholesky factor of a matrix, or only its diagonal where the rest is known to be zero."""
+
+    def __init__(self, name: str, matrix: Any) -> None:
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}")
+        self.size = len(matrix)
+        self.factor: Any = None
+        self.inverse: Any = None
+        if not is_known(matrix):
+            self.factor = np.linalg.cholesky(matrix)
+        elif not np.isfinite(matrix).all():
+            self.factor = self.inverse = np.full_like(matrix, np.nan)
+        elif not np.count_nonzero(matrix) == self.size == np.sum(np.diagonal(matrix) > 0):
+            self.factor = _checked_cholesky(name, matrix)
+            self.inverse = np.tril(np.linalg.inv(self.factor))
+        is_diagonal = self.factor is None
+        self.diagonal = np.sqrt(np.diagonal(matrix)) if is_diagonal else np.diagonal(self.factor)
+
+    def log_volume(self) -> Any:
+        return np.sum(np.log(self.diagonal))
+
+    def squared_length(self, x: Any) -> Any:
+        if self.factor is None:
+            white = x / self.diagonal
+            return np.sum(white * white, -1)
+        columns = x.reshape(-1, self.size).T
+        if self.inverse is None:
+            white = np.linalg.solve(self.factor, columns)
+        else:
+            white = self.inverse @ columns
+        return np.sum(white * white, 0).reshape(x.shape[:-1])
+
+    def normal(self, noise: Noise, shape: Shape) -> Any:
+        white = noise.normal((*shape, self.size))
+        if self.factor is None:
+            return rescale(white, self.diagonal)
+        return white @ self.factor.T if shape else self.factor @ white
+
+
+def _checked_cholesky(name: str, matrix: Any) -> Any:
+    spread = np.sqrt(np.abs(np.diagonal(matrix)))
+    if (uneven := np.abs(matrix - matrix.T) > 1e-6 * np.outer(spread, spread)).any():
+        i, j = np.argwhere(uneven)[0]
+        raise ValueError(
+            f"{name} must be symmetric, but {name}[{i}, {j}] is {matrix[i, j]} "
+            f"and {name}[{j}, {i}] is {matrix[j, i]}"
+        )
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        lowest = np.linalg.eigvalsh(matrix)[0]
+        raise np.linalg.LinAlgError(
+            f"{name} must be positive definite, but its smallest eigenvalue is {lowest:.3g}"
+        ) from None
+
+
+class _Elliptical(_Vector):
+    def _set_ellipsoid(self, centre: str, matrix: str) -> None:
+        self._centre = getattr(self, centre)
+        self._ellipsoid = _Ellipsoid(matrix, getattr(self, matrix))
+        if self._centre.shape[-1:] not in ((), self._event_shape()):
+            raise ValueError(
+                f"{centre} has shape {self._centre.shape}, "
+                f"but {matrix} has {getattr(self, matrix).shape}"
+            )
+
+    def _batch_shape(self) -> Shape:
+        return tuple(self._centre.shape[:-1])
+
+    def _event_shape(self) -> Shape:
+        return (self._ellipsoid.size,)
+
+    def _squared_distance(self, x: Any) -> Any:
+        self._check_length(x)
+        return self._ellipsoid.squared_length(x - self._centre)
+
+
+class MultivariateNormal(_Elliptical):
     """The normal distribution with a `mean` vector and a positive definite covariance `cov`."""
 
     mean: Any
@@ -28,42 +106,38 @@ class MultivariateNormal(_Vector):
 
     def __init__(self, mean: Any, cov: Any) -> None:
         self._set(mean=mean, cov=cov)
-        if self.cov.ndim != 2 or self.cov.shape[0] != self.cov.shape[1] or not self.cov.size:
-            raise ValueError(f"cov must be a square matrix, got shape {self.cov.shape}")
-        if self.mean.shape[-1:] not in ((), self._event_shape()):
-            raise ValueError(f"mean has shape {self.mean.shape}, but cov has {self.cov.shape}")
-
-    def _batch_shape(self) -> Shape:
-        return tuple(self.mean.shape[:-1])
-
-    def _event_shape(self) -> Shape:
-        return (len(self.cov),)
-
-    def _factor(self) -> Any:
-        try:
-            return np.linalg.cholesky(self.cov)
-        except np.linalg.LinAlgError:
-            if isinstance(self.cov, Symbolic):
-                raise
-            lowest = np.linalg.eigvalsh(self.cov)[0]
-            raise np.linalg.LinAlgError(
-                f"cov must be positive definite, but its smallest eigenvalue is {lowest:.3g}"
-            ) from None
-
-    def _validate(self) -> None:
-        super()._validate()
-        if not np.allclose(self.cov, self.cov.T, 1e-8, 1e-8 * np.abs(self.cov).max()):
-            raise ValueError("cov must be symmetric")
+        self._set_ellipsoid("mean", "cov")
 
     def _logpdf(self, x: Any) -> Any:
-        self._check_length(x)
-        factor, residuals, size = self._factor(), x - self.mean, len(self.cov)
-        white = np.linalg.solve(factor, residuals.reshape(-1, size).T)
-        squares = np.sum(white * white, 0).reshape(residuals.shape[:-1])
-        return -0.5 * squares - np.sum(np.log(np.diagonal(factor))) - size * HALF_LOG_2PI
+        constant = self._ellipsoid.log_volume() + self._ellipsoid.size * HALF_LOG_2PI
+        return -0.5 * self._squared_distance(x) - constant
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        return self.mean + noise.normal(shape + self._event_shape()) @ self._factor().T
+        return rescale(self._ellipsoid.normal(noise, shape), 1.0, self.mean)
+
+
+class MultivariateStudentT(_Elliptical):
+    """Student's t distribution around `loc`, with covariance `shape * df / (df - 2)`."""
+
+    _positive = _may_be_infinite = ("df",)
+    _checks_itself = True
+    df: Any
+    loc: Any
+    shape: Any
+
+    def __init__(self, df: Any, loc: Any, shape: Any) -> None:
+        self._set(df=df, loc=loc, shape=shape)
+        self._set_ellipsoid("loc", "shape")
+        if self.df.ndim:
+            raise ValueError(f"df must be one number, got shape {self.df.shape}")
+
+    def _logpdf(self, x: Any) -> Any:
+        kernel = student_log_kernel(self.df, self._squared_distance(x), self._ellipsoid.size)
+        return kernel - self._ellipsoid.log_volume()
+
+    def _draw(self, noise: Noise, shape: Shape) -> Any:
+        stretch = student_stretch(noise, self.df, (*shape, 1))
+        return rescale(self._ellipsoid.normal(noise, shape), stretch, self.loc)
 
 
 class Dirichlet(_Vector):

@@ -6,40 +6,43 @@ from typing import Any
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.dist._base import Distribution, Noise, as_array, replace_where
+from fastmc.dist._base import Distribution, Noise, replace_where, rescale
 from fastmc.dist._real import Cauchy, Normal
 from fastmc.dist._special import gammaln, weighted
-
-
-def _scale_from(scale: Any, rate: Any) -> Any:
-    if rate is None:
-        return 1.0 if scale is None else scale
-    if scale is not None:
-        raise TypeError("give either scale or rate, not both")
-    with np.errstate(divide="ignore"):
-        return 1 / as_array("rate", rate)
 
 
 class _Scaled(Distribution):
     _positive: tuple[str, ...] = ("scale",)
     scale: Any
+    rate: Any
     shape: Any
 
     def __init__(self, scale: Any = 1.0) -> None:
         self._set(scale=scale)
+
+    def _set_scale_or_rate(self, scale: Any, rate: Any, **others: Any) -> None:
+        if rate is None:
+            self._set(**others, scale=1.0 if scale is None else scale)
+            return
+        if scale is not None:
+            raise TypeError("give either scale or rate, not both")
+        self._set(**others, rate=rate)
+        self._positive = self._names
+        with np.errstate(divide="ignore"):
+            self.scale = 1 / self.rate
 
 
 class Exponential(_Scaled):
     """The exponential distribution with mean `scale`, or 1 / `rate`."""
 
     def __init__(self, scale: Any = None, *, rate: Any = None) -> None:
-        self._set(scale=_scale_from(scale, rate))
+        self._set_scale_or_rate(scale, rate)
 
     def _logpdf(self, x: Any) -> Any:
         return replace_where(x < 0, -np.inf, -(x / self.scale) - np.log(self.scale))
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        return self.scale * noise.exponential(shape)
+        return rescale(noise.exponential(shape), self.scale)
 
 
 class HalfNormal(_Scaled):
@@ -67,7 +70,7 @@ class Gamma(_Scaled):
     _positive = ("shape", "scale")
 
     def __init__(self, shape: Any, scale: Any = None, *, rate: Any = None) -> None:
-        self._set(shape=shape, scale=_scale_from(scale, rate))
+        self._set_scale_or_rate(scale, rate, shape=shape)
 
     def _logpdf(self, x: Any) -> Any:
         constant = gammaln(self.shape) + self.shape * np.log(self.scale)
@@ -75,7 +78,7 @@ class Gamma(_Scaled):
         return replace_where(x < 0, -np.inf, value)
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        return self.scale * noise.gamma(self.shape, shape)
+        return rescale(noise.gamma(self.shape, shape), self.scale)
 
 
 class ChiSquared(Distribution):
@@ -124,7 +127,7 @@ class LogNormal(_Scaled):
         return replace_where(x <= 0, -np.inf, Normal(self.loc, self.scale)._logpdf(log_x) - log_x)
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        return np.exp(self.loc + self.scale * noise.normal(shape))
+        return np.exp(rescale(noise.normal(shape), self.scale, self.loc))
 
 
 class Weibull(_Scaled):

@@ -6,8 +6,29 @@ from typing import Any
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.dist._base import HALF_LOG_2PI, Distribution, Noise
-from fastmc.dist._special import gammaln, softplus
+from fastmc.dist._base import HALF_LOG_2PI, Distribution, Noise, rescale, surely
+from fastmc.dist._special import gammaln, log_gamma_draw, softplus
+
+_NORMAL_DF = 1e30  # from here on, Student's t is the normal distribution
+
+
+def student_log_kernel(df: Any, squares: Any, size: int) -> Any:
+    """The log density of a standard t vector with `size` components and that squared length."""
+    df = np.minimum(df, _NORMAL_DF)
+    half, shift = df / 2, size / 2
+    # The difference of log-gammas cancels for large df, where its expansion is exact.
+    exact = gammaln(half + shift) - gammaln(half) - shift * np.log(half)
+    expansion = shift * (shift - 1) / df * (1 - (size - 1) / (3 * df))
+    constant = np.where(df > 1e4 * size, expansion, exact) - size * HALF_LOG_2PI
+    return constant - (half + shift) * np.log1p(squares / df)
+
+
+def student_stretch(noise: Noise, df: Any, shape: Shape) -> Any:
+    """The random factor that turns a normal variable into Student's."""
+    half = np.minimum(df, _NORMAL_DF) / 2
+    if surely(half >= 0.5):
+        return np.sqrt(half / noise.gamma(half, shape))
+    return np.exp(0.5 * (np.log(half) - log_gamma_draw(noise, half, shape)))
 
 
 class LocationScale(Distribution):
@@ -23,7 +44,7 @@ class LocationScale(Distribution):
         return self._standard_logpdf((x - self.loc) / self.scale) - np.log(self.scale)
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
-        return self.loc + self.scale * self._standard_draw(noise, shape)
+        return rescale(self._standard_draw(noise, shape), self.scale, self.loc)
 
     def _standard_logpdf(self, z: Any) -> Any:
         raise NotImplementedError
@@ -78,19 +99,14 @@ class StudentT(LocationScale):
     """Student's t distribution with `df` degrees of freedom."""
 
     _positive = ("df", "scale")
+    _may_be_infinite = ("df",)
     df: Any
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
         self._set(df=df, loc=loc, scale=scale)
 
     def _standard_logpdf(self, z: Any) -> Any:
-        df = np.minimum(self.df, 1e30)  # from here on it is the normal distribution
-        half = df / 2
-        # The difference of log-gammas cancels for large df, where its expansion is exact.
-        exact = gammaln(half + 0.5) - gammaln(half) - 0.5 * np.log(half)
-        constant = np.where(df > 1e4, -0.25 / df, exact) - HALF_LOG_2PI
-        return constant - (half + 0.5) * np.log1p(z * z / df)
+        return student_log_kernel(self.df, z * z, 1)
 
     def _standard_draw(self, noise: Noise, shape: Shape) -> Any:
-        half = np.minimum(self.df, 1e30) / 2
-        return noise.normal(shape) * np.sqrt(half / noise.gamma(half, shape))
+        return noise.normal(shape) * student_stretch(noise, self.df, shape)

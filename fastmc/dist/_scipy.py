@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fastmc import dist
+from fastmc._runtime import checks
 from fastmc._runtime.types import Shape
-from fastmc.dist._base import Distribution, Fault, Noise, as_array
+from fastmc.dist._base import Distribution, Fault, Noise, as_array, rescale
 from fastmc.dist._real import LocationScale
 
 
@@ -26,6 +27,8 @@ class Shifted(Distribution):
     def _validate(self) -> None:
         self.base._validate()
         super()._validate()
+        if self._is_discrete:
+            checks.require("loc", self.loc, self.loc == np.floor(self.loc), "a whole number")
 
     def _batch_shape(self) -> Shape:
         return np.broadcast_shapes(self.base._batch_shape(), super()._batch_shape())
@@ -37,7 +40,7 @@ class Shifted(Distribution):
         draws = self.base._draw(noise, shape)
         if self._is_discrete:
             return draws + self.loc.astype(np.int64)
-        return self.loc + self.scale * draws
+        return rescale(draws, self.scale, self.loc)
 
 
 class Foreign(Distribution):
@@ -67,7 +70,12 @@ class Foreign(Distribution):
         return []
 
     def _logpdf(self, x: Any) -> Any:
-        return self.frozen.logpmf(x) if self._is_discrete else self.frozen.logpdf(x)
+        function = self.frozen.logpmf if self._is_discrete else self.frozen.logpdf
+        if self._event_ndim < 2:
+            value = function(x)
+        else:  # SciPy's families of matrices disagree on the axis that stacks them
+            value = [function(matrix) for matrix in np.reshape(x, (-1, *self._shape))]
+        return np.reshape(value, x.shape[: -self._event_ndim]) if self._event_ndim else value
 
     def _draw(self, noise: Noise, shape: Shape) -> Any:
         seed = (np.asarray(noise.uniform((4,))) * 2**52).astype(np.int64)
@@ -76,11 +84,20 @@ class Foreign(Distribution):
         return np.reshape(draws, shape + self._event_shape())
 
 
+def _centre_and_matrix(centre: Any, matrix: Any) -> tuple[Any, Any]:
+    matrix = as_array("cov", matrix)
+    if centre is None:
+        centre = np.zeros(len(matrix) if matrix.ndim else 1)
+    centre = np.ravel(as_array("mean", centre))
+    return centre, matrix if matrix.ndim == 2 else matrix * np.eye(len(centre))
+
+
 def _multivariate_normal(mean: Any = None, cov: Any = 1.0) -> Distribution:
-    cov = as_array("cov", cov)
-    mean = np.zeros(len(cov) if cov.ndim else 1) if mean is None else as_array("mean", mean)
-    mean = np.ravel(mean)
-    return dist.MultivariateNormal(mean, cov if cov.ndim == 2 else cov * np.eye(len(mean)))
+    return dist.MultivariateNormal(*_centre_and_matrix(mean, cov))
+
+
+def _multivariate_t(loc: Any = None, shape: Any = 1.0, df: Any = 1.0) -> Distribution:
+    return dist.MultivariateStudentT(df, *_centre_and_matrix(loc, shape))
 
 
 # SciPy's name, then our family and SciPy's names for its shape parameters.
@@ -110,6 +127,7 @@ UNIVARIATE: dict[str, tuple[Callable[..., Distribution], tuple[str, ...]]] = {
 }
 MULTIVARIATE: dict[str, Callable[..., Distribution]] = {
     "multivariate_normal": _multivariate_normal,
+    "multivariate_t": _multivariate_t,
     "dirichlet": dist.Dirichlet,
 }
 
@@ -147,6 +165,8 @@ def counterpart(frozen: Any) -> Distribution | None:
         return dist.Dirichlet(frozen.alpha)
     if family_name(frozen) == "multivariate_normal" and not frozen.allow_singular:
         return _multivariate_normal(frozen.mean, frozen.cov)
+    if family_name(frozen) == "multivariate_t" and frozen.shape_info.rank == frozen.dim:
+        return _multivariate_t(frozen.loc, frozen.shape, frozen.df)
     return None
 
 
@@ -155,6 +175,8 @@ def as_distribution(name: str, value: Any) -> Distribution:
     value = getattr(value, "_counterpart", value)  # the tracer's stand-in for a frozen one
     if isinstance(value, Distribution):
         return value
+    if type(value).__name__ in ("rv_sample", "rv_histogram"):  # these have no parameters to freeze
+        value = value.freeze()
     if hasattr(value, "rvs") and "frozen" in type(value).__name__:
         return counterpart(value) or Foreign(value)
     raise TypeError(

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fastmc._runtime.types import Shape
+from fastmc.dist._base import Noise, is_known
+
 
 def gammaln(x: Any) -> Any:
     if isinstance(x, float) and 0 < x < 1e300:
@@ -33,3 +36,16 @@ def weighted(weight: Any, logarithm: Any) -> Any:
 
 def softplus(x: Any) -> Any:
     return np.logaddexp(x, 0.0)
+
+
+def log_gamma_draw(noise: Noise, concentration: Any, shape: Shape) -> Any:
+    """The logarithm of a gamma draw, which stays finite where a tiny draw would underflow."""
+    boosted = noise.gamma(concentration + 1, shape)
+    return np.log(boosted) - noise.exponential(shape) / concentration
+
+
+def look_up(table: Any, position: Any) -> Any:
+    """`table[position]` for a flat table, also where only the position is traced."""
+    if is_known(position):
+        return table[position]
+    return position.__array_function__(np.take, (), (table, position), {})
