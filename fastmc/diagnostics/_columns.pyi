@@ -1,5 +1,11 @@
 from collections.abc import Sequence
 
-from fastmc._runtime.types import Floats
+from fastmc._runtime.types import Floats, Integers
 
-def column_statistics(draws: Floats, names: Sequence[str], threads: int) -> list[Floats]: ...
+def column_statistics(
+    draws: Floats,
+    requests: Sequence[tuple[str, str, float, float]],
+    split: bool,
+    group: int,
+    threads: int,
+) -> tuple[Floats, Integers]: ...

@@ -13,7 +13,9 @@ class Estimate(NamedTuple):
 
     def __repr__(self) -> str:
         value = np.array2string(np.asarray(self.value), precision=6, threshold=12)
-        stderr = np.array2string(np.asarray(self.stderr), formatter={"all": "{:.2g}".format})
+        stderr = np.array2string(
+            np.asarray(self.stderr), formatter={"all": "{:.2g}".format}, threshold=12
+        )
         return f"Estimate({value} ± {stderr})"
 
     def __float__(self) -> float:

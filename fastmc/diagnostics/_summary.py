@@ -1,23 +1,37 @@
 """The table of results."""
 
-from collections.abc import Sequence
+import html
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastmc._runtime import checks
+from fastmc._runtime.extras import import_extra
 from fastmc._runtime.types import Floats
-from fastmc.diagnostics._statistics import as_draws, standard_deviation, statistics
+from fastmc.diagnostics._draws import Draws, Request
+from fastmc.diagnostics._screen import LOWEST_ESS, highest_rhat
+from fastmc.diagnostics._statistics import CONVERGENCE, convergence
 
 _FORMATS = {"mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f"}
+_LOCATIONS = ("mean", "q05", "q50", "q95")
+_MOST_ROWS = 40
 
 
 class Summary:
-    """`summary["mean"]` is a column, in the order of `names`; `summary["tau"]` is a row's dict."""
+    """`summary["mean"]` is a column, in the order of `names`; `summary["tau"]` is a row's dict.
+
+    A star marks each row whose R-hat or ESS is in doubt. `print` shows all rows.
+    """
 
     def __init__(self, names: list[str], columns: dict[str, Floats]) -> None:
         self.names, self.columns = names, columns
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
 
     def __getitem__(self, key: str) -> Any:
         if key in self.columns:
@@ -26,34 +40,84 @@ class Summary:
             raise KeyError(f"{key!r} is neither a parameter nor one of {list(self.columns)}")
         return {name: float(x[self.names.index(key)]) for name, x in self.columns.items()}
 
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each parameter."""
+        return import_extra("pandas", "to_pandas").DataFrame(self.columns, index=self.names)
+
+    def __str__(self) -> str:
+        return self._text(len(self))
+
     def __repr__(self) -> str:
-        table = [
-            [name, *(format(value, _FORMATS.get(name, ".4g")) for value in values)]
-            for name, values in self.columns.items()
+        return self._text(_MOST_ROWS)
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            name, *rest = map(html.escape, cells)
+            return f"<tr><th>{name}</th>{''.join(f'<{tag}>{x}</{tag}>' for x in rest)}</tr>"
+
+        (head, *body), notes = self._table(_MOST_ROWS)
+        rows = "\n".join(row(cells, "td") for cells in body)
+        table = f"<table>\n<thead>{row(head, 'th')}</thead>\n<tbody>\n{rows}\n</tbody>\n</table>"
+        return table + "".join(f"\n<p>{html.escape(note)}</p>" for note in notes)
+
+    def _text(self, most: int) -> str:
+        table, notes = self._table(most)
+        margin, *widths = (max(map(len, cells)) for cells in zip(*table, strict=True))
+        lines = [
+            "  ".join([name.ljust(margin), *map(str.rjust, cells, widths)]).rstrip()
+            for name, *cells in table
         ]
-        widths = [max(map(len, cells)) + 2 for cells in table]
-        margin = max(map(len, self.names), default=0)
-        return "\n".join(
-            name.ljust(margin) + "".join(map(str.rjust, cells, widths))
-            for name, *cells in zip(["", *self.names], *table, strict=True)
-        )
+        return "\n".join(lines + notes)
+
+    def _table(self, most: int) -> tuple[list[list[str]], list[str]]:
+        """The heading and at most so many rows, doubtful ones first to be kept, and footnotes."""
+        limit, size = highest_rhat(len(self)), np.fmin(self["ess_bulk"], self["ess_tail"])
+        trusted = (self["rhat"] <= limit) & (size >= LOWEST_ESS)
+        table = [["", *self.columns, ""]]
+        for row in np.sort(np.argsort(trusted, kind="stable")[:most]):
+            name = self.names[row] if self.names[row].isprintable() else repr(self.names[row])
+            cells = [self._cell(column, row) for column in self.columns]
+            table.append([name, *cells, "" if trusted[row] else "*"])
+        notes = [f"({most} of {len(self)} rows; print it to see all)"] * (len(self) > most)
+        if not trusted.all():
+            notes.append(f"* in doubt: needs R-hat up to {limit:.4g} and ESS from {LOWEST_ESS}")
+        return table, notes
+
+    def _cell(self, column: str, row: int) -> str:
+        value, digits = self.columns[column][row], 4.0
+        if column in _LOCATIONS:  # enough digits to show the spread
+            with np.errstate(all="ignore"):
+                needed = np.log10(abs(value) / self["sd"][row]) + 3
+            digits = np.clip(needed, 4, 16) if np.isfinite(needed) else digits
+        return format(value, _FORMATS.get(column, f".{int(digits)}g"))
 
 
 def summary(
-    draws: ArrayLike, *, names: Sequence[str] | None = None, threads: int | None = None
+    draws: ArrayLike,
+    *,
+    names: Sequence[str] | None = None,
+    dependent: bool | int = False,
+    threads: int | None = None,
 ) -> Summary:
-    """Mean, sd, quantiles, standard error of the mean, bulk and tail ESS, and rank R-hat."""
-    array = as_draws(draws)
-    labels = [checks.element_name("x", position) for position in np.ndindex(array.shape[2:])]
-    if names is not None and len(names) != len(labels):
-        raise ValueError(f"there are {len(names)} names for {len(labels)} parameters")
-    array = array.reshape(*array.shape[:2], len(labels))
-    of_mean, bulk, tail, rhat = statistics(
-        array, ["ess_mean", "ess_bulk", "ess_tail", "rhat"], threads
-    )
-    with np.errstate(all="ignore"):
-        sd = standard_deviation(array)
-        q05, q50, q95 = np.quantile(array, [0.05, 0.5, 0.95], axis=(0, 1))
-        columns = {"mean": array.mean((0, 1)), "sd": sd, "q05": q05, "q50": q50, "q95": q95}
-    columns |= {"mcse": sd / np.sqrt(of_mean), "ess_bulk": bulk, "ess_tail": tail, "rhat": rhat}
-    return Summary(labels if names is None else list(map(str, names)), columns)
+    """Mean, sd, quantiles, standard error of the mean, bulk and tail ESS, and rank R-hat.
+
+    For `dependent`, see `rhat`.
+    """
+    data = Draws(draws, dependent, threads)
+    if names is None:
+        labels = list(map(data.label, range(data.size)))
+    else:
+        labels = [names] if isinstance(names, str) else list(map(str, names))
+    if len(labels) != data.size:
+        raise ValueError(f"there are {len(labels)} names for {data.size} parameters")
+    described = {
+        "mean": Request("mean"),
+        "sd": Request("sd"),
+        **{f"q{level:02}": Request("quantile", high=level / 100) for level in (5, 50, 95)},
+    }
+    results = data.measure(*described.values(), Request("ess"), *CONVERGENCE)
+    columns, judged = dict(zip(described, results, strict=False)), results[len(described) :]
+    data.void_stuck(list(judged), labels.__getitem__)
+    columns["mcse"] = columns["sd"] / np.sqrt(judged[0])
+    columns["ess_bulk"], columns["ess_tail"], columns["rhat"] = convergence(judged[1:])
+    return Summary(labels, {name: values.copy() for name, values in columns.items()})

@@ -1,0 +1,3 @@
+from fastmc._runtime.types import Floats
+
+def glance(draws: Floats, group: int, threads: int) -> Floats: ...
