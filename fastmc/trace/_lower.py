@@ -34,6 +34,11 @@ class Lowering:
     def extent(self, node: Node) -> int:
         return node.size
 
+    def footprint(self, node: Node) -> int:
+        """Operations that write whole vectors row by row can pass the padded end by one more."""
+        by_rows = node.op in ("matmul", "reduce_sum", "reduce_max") and node.attr[2] > 1
+        return self.extent(node) + VECTOR * by_rows
+
     def build(self, plan: Sequence[Step | Loop], inputs: list[Node], outputs: list[Node]) -> Tape:
         for node in inputs:
             self.addresses[node] = self.assembler.allocate(self.extent(node))
@@ -55,7 +60,7 @@ class Lowering:
                 for arg in step.args:
                     if (node := owner(arg)) in self.reusable and last_use[node] == time:
                         self.reusable.remove(node)
-                        self.assembler.release(self.addresses[node], self.extent(node))
+                        self.assembler.release(self.addresses[node], self.footprint(node))
         return self.assembler.finish(
             [Port(self.address(node), self.extent(node)) for node in inputs],
             [self.port(node) for node in outputs],
@@ -82,7 +87,7 @@ class Lowering:
 
     def output_of(self, node: Node) -> int:
         if node not in self.addresses:
-            self.addresses[node] = self.assembler.allocate(self.extent(node))
+            self.addresses[node] = self.assembler.allocate(self.footprint(node))
             if self.extent(node) > 1:
                 self.reusable.add(node)
         return self.addresses[node]

@@ -67,10 +67,13 @@ def _betaln(a: Any, b: Any) -> Any:
     return _gammaln(a) + _gammaln(b) - _gammaln(np.add(a, b))
 
 
+def _gamma_sign(x: Any) -> Any:
+    return np.where((x < 0) & (np.floor(x) % 2 == 1), -1.0, 1.0)
+
+
 def _gamma(x: Any) -> Any:
-    negative = (x < 0) & (np.floor(x) % 2 == 1)
     at_pole = (x < 0) & (x == np.floor(x))
-    return where(at_pole, np.nan, where(negative, -1.0, 1.0) * np.exp(_gammaln(x)))
+    return where(at_pole, np.nan, _gamma_sign(x) * np.exp(_gammaln(x)))
 
 
 def _floor_divide(a: Any, b: Any) -> Any:
@@ -123,7 +126,7 @@ UFUNCS.update(
         "ndtr": lambda x: 0.5 * elementwise("erfc", x * -math.sqrt(0.5)),
         "ndtri": lambda p: elementwise("ndtri_exp", np.log(p)),
         "erfinv": lambda x: elementwise("ndtri_exp", np.log1p(x) - math.log(2)) * math.sqrt(0.5),
-        "beta": lambda a, b: np.exp(_betaln(a, b)),
+        "beta": lambda a, b: np.exp(_betaln(a, b)) * _gamma_sign(a) * _gamma_sign(b) * _gamma_sign(a + b),
         "xlogy": _times_log(np.log),
         "xlog1py": _times_log(np.log1p),
         "betaln": _betaln,

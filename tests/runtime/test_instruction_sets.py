@@ -1,0 +1,34 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from fastmc._runtime.core import AVAILABLE_SIMD, SIMD
+
+TESTS = Path(__file__).parents[1]
+KERNEL_TESTS = [
+    "runtime/test_streams.py",
+    "runtime/test_vector_math.py",
+    "trace/test_operations.py",
+    "mcmc/test_hamiltonian.py::test_metric_fits_a_correlated_normal",
+]
+
+
+def run_with(simd, *arguments):
+    environment = os.environ | {"FASTMC_SIMD": simd}
+    return subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("simd", [name for name in AVAILABLE_SIMD if name != SIMD])
+def test_kernels_pass_on_the_other_instruction_sets(simd):
+    paths = [str(TESTS / name) for name in KERNEL_TESTS]
+    done = run_with(simd, "-m", "pytest", "-qx", "-p", "no:cacheprovider", *paths)
+    assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_the_choice_is_shown_and_checked():
+    code = "import fastmc; fastmc.show_config()"
+    assert "SIMD      baseline" in run_with("baseline", "-c", code).stdout
+    assert "FASTMC_SIMD is 'sse9'" in run_with("sse9", "-c", code).stderr

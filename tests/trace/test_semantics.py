@@ -1,0 +1,264 @@
+"""A trace means what the function means, or else the function runs as a callback."""
+
+import functools
+import itertools
+import logging
+import math
+import random
+import threading
+from collections import deque
+
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+from reference import assert_moments
+from tracing import assert_traces
+
+import fastmc as fm
+
+DATA = np.array([1.0, 2.0, 3.0])
+
+
+def test_views_share_their_writes():
+    def log_prob(x):
+        table = np.zeros((2, 3))
+        row, column, copy = table[0], table.T[1], table.copy()
+        row[:] = x
+        column *= 2
+        table[1, ::-2] += row[:2]
+        alias = x
+        alias[0] = 5 * x[1]
+        scalar = x[2]
+        scalar += 1
+        mine = DATA.copy()
+        mine[1:] *= x[1:]
+        return np.sum(table * [[1, 2, 3], [4, 5, 6]]) + copy.sum() + x @ mine + scalar + row[1]
+
+    assert_traces(log_prob, [0.1, 0.2, 0.3])
+    assert DATA.tolist() == [1, 2, 3]
+
+
+def test_untaken_side_leaks_no_nan():
+    def log_prob(x):
+        guarded = np.sqrt(x[0]) if x[0] > 0 else x[0] ** 2
+        with np.errstate(invalid="ignore"):
+            return guarded + np.sum(np.where(x > 0, np.log(x), x))
+
+    assert_traces(log_prob, [-1.0, 2.0])
+    assert_traces(log_prob, [1.0, -2.0])
+
+
+def test_except_never_compiles_to_a_constant():
+    def log_prob(x):
+        try:
+            return -scipy.special.j0(x[0]) - x[0] ** 2
+        except Exception:
+            return -np.inf
+
+    def with_a_plain_error(x):
+        try:
+            return -(memoryview(x)[0] ** 2)
+        except Exception:
+            return -np.inf
+
+    def bare(x):
+        try:
+            return -scipy.special.j0(x[0])
+        except:  # noqa: E722
+            return -1.0
+
+    for function in (log_prob, with_a_plain_error, bare):
+        with pytest.warns(fm.SlowPathWarning, match=r"test_semantics.py, line \d+"):
+            target = fm.Target(function, [0.5])
+        assert target.mode == "python"
+        assert target.log_prob([0.7]) == function(np.array([0.7]))
+
+
+def test_handled_errors_are_branches():
+    def log_prob(x):
+        try:
+            if x[1] > 5:
+                raise ValueError("too large")
+            return math.log(x[0]) + np.linalg.cholesky([[1, x[1]], [x[1], 1]])[1, 1]
+        except ValueError:
+            return -(x[0] ** 2)
+
+    target = assert_traces(log_prob, [1.0, 0.5])
+    for point in ([-2, 0.5], [2, 3], [2, 6]):
+        assert target.log_prob(point) == -4
+        assert target.grad(point).tolist() == [-2 * point[0], 0]
+
+
+def test_changed_data_are_used():
+    class Model:
+        centre = np.zeros(1)
+
+        def log_prob(self, x):
+            return -0.5 * np.sum((x - self.centre - shift[0]) ** 2)
+
+    model, shift = Model(), np.zeros(1)
+    target = fm.Target(model.log_prob, [0.0])
+    assert_moments(fm.sample(target, rng=1).draws, 0, 1)
+    model.centre, shift[0] = np.array([3.0]), 2
+    assert_moments(fm.sample(target, rng=1).draws, 5, 1)
+    assert_moments(fm.sample(model.log_prob, [0.0], rng=1).draws, 5, 1)
+
+
+calls = 0
+
+
+def counting_global(x):
+    global calls
+    calls += 1
+    return -x @ x
+
+
+def stateful_functions():
+    count, history, recent, cache, tally = 0, [], deque(maxlen=50), {}, np.zeros(1)
+    ticket, generator, log = itertools.count(), np.random.default_rng(0), logging.getLogger("t")
+
+    def counting_closure(x):
+        nonlocal count
+        count += 1
+        return -x @ x
+
+    def counting_array(x):
+        tally[0] += 1
+        return -x @ x
+
+    class Best:
+        value = -np.inf
+
+        def __call__(self, x):
+            self.value = max(self.value, -x @ x)
+            return -x @ x
+
+    remembered = functools.lru_cache(lambda a: -a * a)
+    return {
+        "global": counting_global,
+        "closure": counting_closure,
+        "array": counting_array,
+        "list": lambda x: history.append(x[0]) or -x @ x,
+        "deque": lambda x: recent.append(x[0]) or -x @ x,
+        "iterator": lambda x: 0 * next(ticket) - x @ x,
+        "cache": lambda x: cache.setdefault(tuple(x), -x @ x),
+        "lru_cache": lambda x: remembered(x[0]),
+        "best so far": Best(),
+        "generator": lambda x: 0 * generator.normal() - x @ x,
+        "legacy random": lambda x: 0 * np.random.randn() - x @ x,  # noqa: NPY002
+        "random": lambda x: 0 * random.random() - x @ x,
+        "rvs": lambda x: 0 * scipy.stats.norm.rvs() - x @ x,
+        "print": lambda x: print(end="") or -x @ x,
+        "logging": lambda x: log.debug("called") or -x @ x,
+    }, (history, recent, cache)
+
+
+@pytest.mark.parametrize("name", stateful_functions()[0])
+def test_side_effects_run_as_a_callback(name):
+    functions, containers = stateful_functions()
+    with pytest.warns(fm.SlowPathWarning) as caught:
+        target = fm.Target(functions[name], [0.5])
+    assert len(caught) == 1
+    assert target.mode == "python"
+    assert target.log_prob([2.0]) == -4
+    assert not any("traced" in repr(container) for container in containers)
+
+
+def test_scratch_space_is_traced_and_nothing_stays_behind():
+    class Model:
+        def __call__(self, x):
+            self.x = x
+            store["x"] = x[0]
+            buffer[:] = x * DATA
+            x *= 2  # edits its argument
+            return -buffer @ self.x - store["x"]
+
+    model, store, buffer = Model(), {}, np.zeros(3)
+    assert_traces(model, [1.0, 2.0, 3.0])
+    assert type(model.x) is np.ndarray
+    assert type(store["x"]) is np.float64
+    assert np.isfinite(buffer).all()
+
+
+def test_modules_are_not_patched_while_tracing():
+    seen = []
+
+    class Spy(dict):  # not copied, so its method runs for real during the trace
+        def look(self):
+            thread = threading.Thread(target=lambda: seen.append((math.exp, np.zeros, np.array)))
+            thread.start()
+            thread.join()
+            return 1.0
+
+    spy = Spy()
+    assert fm.Target(lambda x: -math.exp(x) * spy.look(), 0.0).mode == "traced"
+    assert len(seen) > 2
+    assert set(seen) == {(math.exp, np.zeros, np.array)}
+
+
+def test_reason_names_the_construct_and_the_line():
+    def log_prob(x):
+        return -np.linalg.eigvalsh(np.diag(x)).sum()
+
+    line = log_prob.__code__.co_firstlineno + 1
+    with pytest.raises(ValueError, match=rf"eigvalsh.*test_semantics.py, line {line}"):
+        fm.Target(log_prob, [1.0, 2.0], mode="traced")
+
+
+@pytest.mark.parametrize(
+    ("log_prob", "reason"),
+    [
+        (lambda x: sum(v if v > 0 else -2 * v for v in x), "paths"),
+        (lambda x: functools.reduce(lambda a, i: a * x[0] + i, range(10**4), 0.0), "operations"),
+    ],
+)
+def test_limits_give_a_fallback(log_prob, reason, monkeypatch):
+    monkeypatch.setattr("fastmc.trace._graph.MOST_NODES", 10_000)
+    with pytest.warns(fm.SlowPathWarning, match=reason):
+        assert fm.Target(log_prob, np.full(30, 0.5)).mode == "python"
+
+
+def test_a_trace_that_differs_is_dropped():
+    def is_traced(x):
+        return "traced" in repr(x)
+
+    def at_once(x):
+        return -x @ x * (2 if is_traced(x) else 1)
+
+    def far_from_init(x):
+        return -0.5 * (x[0] - 50) ** 2 * (0.25 if x[0] > 20 and is_traced(x) else 1)
+
+    with pytest.warns(fm.SlowPathWarning, match="its trace gives"):
+        assert fm.Target(at_once, [1.0]).mode == "python"
+    with pytest.warns(fm.SlowPathWarning, match="its trace gives"):
+        run = fm.sample(far_from_init, [0.0], draws=3000, rng=1)
+    assert run.mode == "python"
+    assert_moments(run.draws, 50, 1)
+
+
+def test_a_box_prior_costs_paths_in_proportion():
+    def log_prob(x):
+        for value in x:
+            if not -1 < value < 1:
+                return -np.inf
+        return -x @ x
+
+    target = assert_traces(log_prob, np.zeros(60), points=1)
+    assert target.log_prob(np.eye(60)[47] * 2) == -np.inf
+
+
+def test_long_recurrence_has_a_tape_of_linear_length():
+    def instructions(steps):
+        y = np.sin(np.arange(steps))
+
+        def log_prob(x):
+            variance, total = 1.0, 0.0
+            for value in y:
+                total -= math.log(variance) + (value - x[0]) ** 2 / variance
+                variance = x[1] + x[2] * (value - x[0]) ** 2 + x[3] * variance
+            return total
+
+        return len(assert_traces(log_prob, [0, 0.5, 0.2, 0.3], points=1)._space.gradient_tape.code)
+
+    assert instructions(400) < 2.1 * instructions(200) < 2.1 * 200 * 5
