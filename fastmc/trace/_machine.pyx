@@ -21,6 +21,20 @@ cdef extern from "tape.h":
     enum: FM_PANEL
 
 
+cdef extern from "tape_check.h":
+    ctypedef struct fm_row:
+        pass
+
+    ctypedef struct fm_tape_view:
+        const fm_row* rows
+        const int64_t* integers
+        int64_t length, memory, constant_count, integer_count
+        int uses_blas, is_random
+
+    bint fm_holds(const fm_tape_view* tape, int64_t address, double size, bint written)
+    const char* fm_check_tape(const fm_tape_view* tape, int64_t* at)
+
+
 OPCODES = {name: code for code, name in enumerate(FM_OP_NAMES.decode().split())}
 PANEL = FM_PANEL
 
@@ -29,10 +43,29 @@ cdef inline double* locate(int64_t address, double* memory, double* constants) n
     return memory + address if address >= 0 else constants + ~address
 
 
+cdef void validate(tape) except *:
+    cdef fm_tape_view view
+    cdef int64_t at
+    if tape.code.shape[1:] != (9,) or not 0 <= tape.memory < 2**44:
+        raise ValueError("this tape is invalid: its code or its memory has an impossible shape")
+    view.rows, view.length = <const fm_row*>integers_of(tape.code), len(tape.code)
+    view.integers, view.integer_count = integers_of(tape.integers), tape.integers.size
+    view.memory, view.constant_count = tape.memory, tape.constants.size
+    view.uses_blas, view.is_random = bool(tape.uses_blas), bool(tape.is_random)
+    cdef const char* fault = fm_check_tape(&view, &at)
+    if fault:
+        raise ValueError(f"this tape is invalid at instruction {at}: {fault.decode()}")
+    for ports, written in ((tape.inputs, True), (tape.outputs, False)):
+        for port in ports:
+            if port.size < 0 or not fm_holds(&view, port.address, port.size, written):
+                raise ValueError(f"this tape is invalid: {port} lies outside its memory")
+
+
 cdef class Machine:
     """Runs a `Tape`. Constants are shared with other machines; one thread at a time may use it."""
 
     def __cinit__(self, tape):
+        validate(tape)
         self.tape = tape
         self.arena = Arena()
         self.kernels = pick_tape(simd_level)
