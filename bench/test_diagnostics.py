@@ -1,4 +1,4 @@
-"""The diagnostics against ArviZ, their growth with the chain's length, and the check after a run."""
+"""The diagnostics against ArviZ, their growth with the length, and the check after a run."""
 
 import time
 
