@@ -1,5 +1,7 @@
 """Guards that bound parameters by constants: finding them, and dropping those a support settles."""
 
+from typing import Any
+
 import numpy as np
 
 from fastmc._runtime.types import Floats, Integers
@@ -11,6 +13,7 @@ from fastmc.trace._ops import OPERATIONS, TRUTH_VALUED
 _INVERSE = {"add": "sub", "sub": "add", "mul": "div", "div": "mul"}
 _FARTHEST_BOUND = 1e6  # times the size of the centre; mapping a wider interval would cost precision
 _DEPTH = 6
+_EDGE = 15.0  # the free coordinate that stands for a point on a bound
 
 
 def _positions(node: Node, point: Node) -> Integers | None:
@@ -91,9 +94,10 @@ class _Box:
             elif node.op == "where":
                 condition, yes, no = node.args
                 for truth, taken, other in ((True, yes, no), (False, no, yes)):
-                    # A side that is NaN stands for invalid parameters, which are rejected too.
-                    if self.is_dead(other) or other.number != other.number:
+                    if self.is_dead(other):
                         self.assume(condition, truth)
+                    # A side that is NaN is no bound, since the user should hear of it.
+                    if self.is_dead(other) or other.number != other.number:
                         waiting.append(taken)
 
     def assume(self, condition: Node, truth: bool) -> None:
@@ -135,6 +139,19 @@ class _Box:
                 self.limit(part, np.broadcast_to(limits, node.size)[start:][: part.size], is_upper)
 
 
+class _Guarded(Bounded):
+    """A guard may be closed, so a start may lie on the bound. It is moved just inside."""
+
+    def _check(self, name: str, x: Floats) -> None:
+        on_bound = (x.ravel() == self._low) | (x.ravel() == self._high)
+        super()._check(name, np.where(on_bound.reshape(x.shape), self.value, x))
+
+    def _unconstrain(self, x: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            free = super()._unconstrain(x)
+        return np.where(np.isinf(free), _EDGE * np.sign(free), free)
+
+
 def bound_by_guards(
     transform: Transform, value: Node, point: Node, centre: Floats, log_prob: float
 ) -> Transform:
@@ -156,7 +173,7 @@ def bound_by_guards(
             x = np.where(x <= low[span], x + step, np.where(x >= high[span], x - step, x))
             if is_tighter.any() and np.all((low[span] < x) & (x < high[span])):
                 ends = low[span].reshape(shape), high[span].reshape(shape)
-                constraints[index] = Bounded(x.reshape(shape), *ends)
+                constraints[index] = _Guarded(x.reshape(shape), *ends)
     if constraints == transform.constraints:
         return transform
     return Transform(transform.layout, constraints)
