@@ -1,9 +1,51 @@
 """Markov chain Monte Carlo."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from fastmc.mcmc._hamiltonian import HMC, NUTS, leapfrog
 from fastmc.mcmc._kernel import Kernel
 from fastmc.mcmc._random_walk import RandomWalk
 from fastmc.mcmc._run import Run
 from fastmc.mcmc._sample import sample
 
-__all__ = ["HMC", "NUTS", "Kernel", "RandomWalk", "Run", "leapfrog", "sample"]
+if TYPE_CHECKING:
+    from fastmc.mcmc._anneal import Optimum, anneal
+    from fastmc.mcmc._composite import Cycle, Mixture
+    from fastmc.mcmc._em import EMResult, monte_carlo_em
+    from fastmc.mcmc._ensemble import Ensemble
+    from fastmc.mcmc._jump import Jump
+    from fastmc.mcmc._metropolis import Gibbs, Independence, MetropolisHastings
+    from fastmc.mcmc._reversible import JumpRun, reversible_jump
+    from fastmc.mcmc._slice import Slice
+    from fastmc.mcmc._tempering import Tempering
+
+# These load on first use, so that a plain call of `sample` does not wait for them.
+_HOMES = {
+    "_anneal": "Optimum anneal",
+    "_composite": "Cycle Mixture",
+    "_em": "EMResult monte_carlo_em",
+    "_ensemble": "Ensemble",
+    "_jump": "Jump",
+    "_metropolis": "Gibbs Independence MetropolisHastings",
+    "_reversible": "JumpRun reversible_jump",
+    "_slice": "Slice",
+    "_tempering": "Tempering",
+}
+
+__all__ = [
+    "HMC", "NUTS", "Cycle", "EMResult", "Ensemble", "Gibbs", "Independence", "Jump", "JumpRun", "Kernel",
+    "MetropolisHastings", "Mixture", "Optimum", "RandomWalk", "Run", "Slice", "Tempering", "anneal",
+    "leapfrog", "monte_carlo_em", "reversible_jump", "sample",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

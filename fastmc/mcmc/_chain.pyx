@@ -6,7 +6,7 @@ from libc.string cimport memcpy
 
 from fastmc._runtime.core cimport Arena, data_of, doubles_of, vectors
 from fastmc._runtime.tasks cimport DONE, FAILED, PAUSED, Clock, Task
-from fastmc.mcmc._stepper cimport State, Stepper
+from fastmc.mcmc._stepper cimport State, Stepper, ensure_values, new_states
 from fastmc.model._density cimport Density, Ledger
 from fastmc.trace._machine cimport Machine, run_machine
 
@@ -29,49 +29,60 @@ cdef class Chain(Task):
     cdef double* draws
     cdef double* log_probs
     cdef Column* columns
-    cdef Py_ssize_t width, column_count
-    cdef int64_t thin, wanted
+    cdef Py_ssize_t width, column_count, walkers
+    cdef int64_t thin, wanted, length, origin
     cdef readonly int64_t stored
 
     def __init__(self, Stepper stepper not None, forward, start, int64_t warmup, int64_t thin):
-        """`forward` is the tape that constrains a point, or None for the identity."""
+        """`forward` is the tape that constrains a point, or None for the identity.
+
+        `start` has a row of free coordinates for each walker, or is None if a snapshot follows.
+        """
         self.stepper, self.density, self.arena = stepper, stepper.density, stepper.arena
         self.thin = thin
         self.width = self.density.size
         if forward is not None:
             self.forward, self.width = Machine(forward), forward.outputs[0].size
-        cdef State* state = <State*>self.arena.take(sizeof(State))
-        self.state = state
-        self.arena.remember(&state.log_density, sizeof(State) - 2 * sizeof(double*))
+        self.walkers = stepper.walkers
+        self.state = new_states(self.arena, self.walkers, stepper.padded)
+        self.state.warmup = warmup
         self.arena.remember(&self.density.ledger.undefined, sizeof(int64_t))
         self.arena.remember(&self.density.ledger.met_undefined, sizeof(bint))
         self.arena.remember(self.density.undefined_point, self.density.size * sizeof(double))
-        state.position = self.arena.keep_doubles(stepper.padded)
-        state.gradient = self.arena.keep_doubles(stepper.padded)
-        state.warmup = warmup
+        cdef Py_ssize_t i, size = self.density.size
         if start is not None:
-            state.log_density = self.density(start)[0]
-            memcpy(state.position, doubles_of(start), self.density.size * sizeof(double))
-        self.column_count = len(stepper.stat_types())
+            for i, point in enumerate(start.reshape(self.walkers, size)):
+                self.state[i].log_density = self.density(point)[0]
+                memcpy(self.state[i].position, doubles_of(point), size * sizeof(double))
+        self.column_count = stepper.stat_count
         self.columns = <Column*>self.arena.take(self.column_count * sizeof(Column))
 
-    def write_into(self, draws, log_probs, stats):
-        """Sets where the next draws go, and so how many there will be."""
-        self.wanted, self.stored, self.progress = len(log_probs), 0, 0
-        if draws.size != self.wanted * self.width or len(stats) != self.column_count:
+    def write_into(self, draws, log_probs, stats, int64_t row, int64_t first, stop=None):
+        """Sets where the next draws go, in whole arrays with the axes (chain, draw, ...).
+
+        The chain fills one row for each walker, starting at `row`, from draw `first` up to `stop`.
+        """
+        rows, length = log_probs.shape
+        stop = length if stop is None else stop
+        if not (
+            0 <= row <= rows - self.walkers and 0 <= first <= stop <= length
+            and draws.size == log_probs.size * self.width and len(stats) == self.column_count
+            and all([column.shape == log_probs.shape for column in stats])
+        ):
             raise ValueError("the arrays do not fit the chain")
+        self.wanted, self.stored, self.progress = stop - first, 0, 0
+        self.length, self.origin = length, row * length + first
         self.arrays = draws, log_probs, stats
         self.draws, self.log_probs = doubles_of(draws), doubles_of(log_probs)
         for i, column in enumerate(stats):
-            if len(column) != self.wanted:
-                raise ValueError("the arrays do not fit the chain")
             dtype = {"f": "float64", "i": "int64", "b": "bool"}[column.dtype.kind]
             self.columns[i] = Column(data_of(column, dtype), ord(column.dtype.kind))
 
-    cdef inline void store(self, int64_t row) noexcept nogil:
-        cdef const double* point = self.state.position
-        cdef const double* stats = self.stepper.stats
-        cdef double log_prob = self.state.log_density
+    cdef inline void store(self, Py_ssize_t walker, int64_t draw) noexcept nogil:
+        cdef const double* point = self.state[walker].position
+        cdef const double* stats = self.stepper.stats + walker * self.column_count
+        cdef double log_prob = self.state[walker].log_density
+        cdef int64_t row = self.origin + walker * self.length + draw
         cdef Py_ssize_t i
         if self.forward is not None:
             vectors.copy(self.forward.inputs[0], point, self.density.size)
@@ -94,6 +105,7 @@ cdef class Chain(Task):
         cdef int64_t first = state.iteration, stored = self.stored
         cdef int64_t until_store = self.thin - max(first - state.warmup, 0) % self.thin
         cdef int status = DONE
+        cdef Py_ssize_t walker
         ledger.clock, ledger.slice_is_over = clock, False
         while stored < self.wanted:
             if ledger.slice_is_over:
@@ -108,7 +120,11 @@ cdef class Chain(Task):
             if state.iteration > state.warmup:
                 until_store -= 1
                 if not until_store:
-                    self.store(stored)
+                    if ensure_values(self.density, state, self.walkers):
+                        status = PAUSED if self.density.error is None else FAILED
+                        break
+                    for walker in range(self.walkers):
+                        self.store(walker, stored)
                     stored, until_store = stored + 1, self.thin
             elif state.iteration == state.warmup:
                 ledger.undefined = 0  # wild early steps overflow in the best of models

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from fastmc._runtime import blas, checks
 from fastmc._runtime.core import Stream
 from fastmc._runtime.types import Floats
+from fastmc.mcmc._blocks import On
 from fastmc.mcmc._dynamics import integrate
 from fastmc.mcmc._kernel import Kernel, factor_of, spread_setting
 from fastmc.mcmc._stepper import Stepper
@@ -22,8 +23,10 @@ _LARGEST_DENSE = 2000
 class _Hamiltonian(Kernel):
     _needs_value = False
     _needs_gradient = True
+    _effort = 7.0
 
-    def __init__(self, step_size: float | None, metric: ArrayLike, target_accept: float) -> None:
+    def __init__(self, step_size: float | None, metric: ArrayLike, target_accept: float, on: On) -> None:
+        super().__init__(on)
         self.step_size = None if step_size is None else checks.number("step_size", step_size, 0)
         self.metric: str | Floats = (
             checks.choice("metric", metric, _METRICS)
@@ -64,8 +67,9 @@ class NUTS(_Hamiltonian):
         metric: ArrayLike = "auto",
         target_accept: float = 0.8,
         max_depth: int = 10,
+        on: On = None,
     ) -> None:
-        super().__init__(step_size, metric, target_accept)
+        super().__init__(step_size, metric, target_accept, on)
         self.max_depth = checks.count("max_depth", max_depth, 1, MAX_DEPTH)
 
     def _stepper(self, density: Density, stream: Stream) -> Stepper:
@@ -87,8 +91,9 @@ class HMC(_Hamiltonian):
         metric: ArrayLike = "auto",
         target_accept: float = 0.8,
         jitter: float = 0.5,
+        on: On = None,
     ) -> None:
-        super().__init__(step_size, metric, target_accept)
+        super().__init__(step_size, metric, target_accept, on)
         self.steps = None if steps is None else checks.count("steps", steps, 1, 2**40)
         self.jitter = checks.number("jitter", jitter)
         if not 0 <= self.jitter <= 1:

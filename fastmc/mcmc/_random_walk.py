@@ -4,6 +4,7 @@ from numpy.typing import ArrayLike
 
 from fastmc._runtime import checks
 from fastmc._runtime.core import Stream
+from fastmc.mcmc._blocks import On
 from fastmc.mcmc._kernel import Kernel, factor_of, spread_setting
 from fastmc.mcmc._stepper import Stepper
 from fastmc.mcmc._walk import WalkStepper
@@ -17,7 +18,8 @@ class RandomWalk(Kernel):
     its `covariance`. With neither, warm-up adapts the scale and the full covariance.
     """
 
-    def __init__(self, scale: ArrayLike | None = None, *, covariance: ArrayLike | None = None):
+    def __init__(self, scale: ArrayLike | None = None, *, covariance: ArrayLike | None = None, on: On = None) -> None:
+        super().__init__(on)
         if scale is not None and covariance is not None:
             raise TypeError("give either scale or covariance, not both")
         if scale is not None and checks.floats("scale", scale).ndim > 1:
@@ -25,8 +27,11 @@ class RandomWalk(Kernel):
         self.scale = None if scale is None else spread_setting("scale", scale)
         self.covariance = None if covariance is None else spread_setting("covariance", covariance)
 
+    def _has_lengths(self) -> bool:
+        return self.scale is not None or self.covariance is not None
+
     def _default_warmup(self, size: int) -> int:
-        if self.scale is not None or self.covariance is not None:
+        if self._has_lengths():
             return 1000
         return min(2000 + 100 * size**2, 2000 * size)
 

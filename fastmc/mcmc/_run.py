@@ -14,6 +14,7 @@ from fastmc.diagnostics._screen import find_doubts
 from fastmc.diagnostics._statistics import mcse
 from fastmc.diagnostics._summary import Summary, summary
 from fastmc.mcmc._chain import Chain
+from fastmc.mcmc._readings import acceptance_rates, log_evidence
 from fastmc.mcmc._sampler import Record, Sampler
 from fastmc.model._apply import apply_to_rows
 from fastmc.model._layout import Layout
@@ -24,10 +25,11 @@ class Run:
 
     `draws` is flattened over the entries of a dict, and `run["name"]` is a view of one entry.
     `log_prob` leaves out any Jacobian. `stats` holds the kernel's statistics under ArviZ's names.
+    With an `Ensemble`, the first axis holds its walkers, and `dependent` is true.
     """
 
-    def __init__(self, layout: Layout, record: Record, mode: str) -> None:
-        self._layout, self._record, self.mode = layout, record, mode
+    def __init__(self, layout: Layout, record: Record, mode: str, dependent: bool = False) -> None:
+        self._layout, self._record, self.mode, self.dependent = layout, record, mode, dependent
         self.draws: Floats = record.points.reshape(record.log_prob.shape + layout.shape)
         self.log_prob = record.log_prob
         self.stats = {"lp": record.log_prob, **record.stats}
@@ -37,10 +39,11 @@ class Run:
     def __repr__(self) -> str:
         chains, draws = self.log_prob.shape
         names = ", ".join(self.keys())
-        return f"<Run of {chains} chains with {draws} draws of {names}, {self.mode}>"
+        kind = "walkers" if self.dependent else "chains"
+        return f"<Run of {chains} {kind} with {draws} draws of {names}, {self.mode}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Run, (self._layout, self._record, self.mode)
+        return Run, (self._layout, self._record, self.mode, self.dependent)
 
     def keys(self) -> list[str]:
         return [entry.name for entry in self._layout.entries]
@@ -57,16 +60,26 @@ class Run:
         """For each chain, what warm-up arrived at, as arguments for the same kind of kernel."""
         return [chain.stepper.tuning() for chain in self._chains]
 
+    @property
+    def acceptance_rate(self) -> Any:
+        """The share of accepted moves. For a `Cycle` or `Mixture`, a dict with each part's."""
+        return acceptance_rates(self.stats)
+
+    @property
+    def log_evidence(self) -> Estimate:
+        """The log of the integral of exp(log_prob), from `Tempering` with a `reference`."""
+        return log_evidence(self.stats, self.dependent)
+
     def summary(self) -> Summary:
         """Mean, sd, quantiles, standard error, ESS and R-hat of every number."""
-        return summary(self._record.points, names=self._layout.labels())
+        return summary(self._record.points, names=self._layout.labels(), dependent=self.dependent)
 
     def expect(self, function: Callable[..., Any]) -> Estimate:
         """The mean over the draws of a function that takes one point, as `log_prob` does."""
         rows = self._record.points.reshape(-1, self._layout.size)
         values = apply_to_rows(function, self._layout, rows)
         values = values.reshape(self.log_prob.shape + values.shape[1:])
-        return Estimate(values.mean((0, 1)), mcse(values))
+        return Estimate(values.mean((0, 1)), mcse(values, dependent=self.dependent))
 
     def extend(
         self, draws: int, *, threads: int | None = None, progress: bool | None = None
@@ -88,14 +101,15 @@ class Run:
     @staticmethod
     def _begin(
         sampler: Sampler,
-        starts: list[Floats],
+        starts: Floats,
         draws: int,
         threads: int | None,
         progress: bool | None,
     ) -> "Run":
-        chains = [sampler.new_chain(0, starts[0])]
+        groups = starts.reshape(-1, sampler.plan.walkers, starts.shape[1])
+        chains = [sampler.new_chain(0, groups[0])]
         record = sampler.allocate(chains[0], len(starts), draws)
-        chains += [sampler.new_chain(index, starts[index]) for index in range(1, len(starts))]
+        chains += [sampler.new_chain(index, groups[index]) for index in range(1, len(groups))]
         return Run._fill(sampler, chains, record, 0, threads, progress)
 
     @staticmethod
@@ -108,12 +122,13 @@ class Run:
         progress: bool | None,
     ) -> "Run":
         layout, mode = sampler.space.transform.layout, sampler.space.mode
+        dependent = sampler.plan.walkers > 1
         try:
             sampler.fill(chains, record, first, threads, progress)
         except BaseException as error:
-            Run(layout, _common_part(record, first, chains), mode)._attach_to(error)
+            Run(layout, _common_part(record, first, chains), mode, dependent)._attach_to(error)
             raise
-        run = Run(layout, record, mode)
+        run = Run(layout, record, mode, dependent)
         run._sampler, run._chains = sampler, chains
         return run
 
@@ -131,7 +146,10 @@ class Run:
         return sum(count for count, _ in found), [p for p in points if np.isfinite(p).all()]
 
     def _warn_if_doubtful(self, threads: int | None) -> None:
-        doubts = find_doubts(self._record.points, self._layout.labels, threads)
+        doubts = find_doubts(self._record.points, self._layout.labels, threads, dependent=self.dependent)
+        doubts += dict.fromkeys(doubt for chain in self._chains for doubt in chain.stepper.doubts())
+        if self.log_prob.min() == -np.inf:
+            doubts.append("log_prob is -inf at some draws. Check the conditionals of fm.Gibbs")
         count, points = self._undefined()
         if count and points:
             doubts.append(
@@ -155,7 +173,7 @@ class Run:
 
 def _common_part(record: Record, first: int, chains: list[Chain]) -> Record:
     """The largest block of finished draws. Chains that had hardly begun are left out."""
-    stored = first + np.array([chain.stored for chain in chains])
+    stored = first + np.repeat([chain.stored for chain in chains], chains[0].stepper.walkers)
     length = int(max(stored, key=lambda n: n * np.count_nonzero(stored >= n)))
     points, log_prob, stats = record.first(length)
     if np.all(kept := stored >= length):

@@ -5,21 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fastmc._runtime import blas, checks
-from fastmc._runtime.core import Stream, draw_key
+from fastmc._runtime import checks
+from fastmc._runtime.core import draw_key
 from fastmc._runtime.threads import choose_threads
-from fastmc._runtime.types import Floats, Key, Seed
-from fastmc.mcmc._hamiltonian import NUTS
-from fastmc.mcmc._kernel import Kernel
-from fastmc.mcmc._random_walk import RandomWalk
+from fastmc._runtime.types import Floats, Seed
+from fastmc.mcmc._kernel import Audit, Kernel, Scene, check_kernel
+from fastmc.mcmc._prepare import choose_kernel, count_rows, target_for, whole_plan
 from fastmc.mcmc._run import Run
 from fastmc.mcmc._sampler import Sampler
-from fastmc.mcmc._starts import Starter, given_starts
-from fastmc.model._space import Space
-from fastmc.model._target import Target, as_target
+from fastmc.mcmc._starts import find_starts
+from fastmc.model._target import Target
 
 _MOST_CHAINS = 100_000
-_START_STREAMS = 2**32  # chain k draws its start from this stream plus k
 
 
 def sample(
@@ -39,8 +36,11 @@ def sample(
     """Draws from an unnormalised log density, given as a function with `init` or as a `Target`.
 
     `init` is one point, which gives shapes and supports; chains start scattered around it, or at
-    `starts`, one exact point each. The default kernel is `NUTS()` where there is a gradient, and
-    otherwise `RandomWalk()`. Each chain adapts for `warmup` steps, which are dropped, and then
+    `starts`, one exact point each. `starts` may also name a search: "overdispersed", "anneal" or
+    "optimize". The default kernel is `NUTS()` where there is a gradient, and otherwise
+    `RandomWalk()`.
+
+    Each chain adapts for `warmup` steps, which are dropped, and then
     keeps every `thin`-th point until it has `draws`. The same `rng` gives the same draws for any
     number of `threads`.
 
@@ -52,57 +52,24 @@ def sample(
     checks.count("draws * thin", draws * thin)
     warmup = None if warmup is None else checks.count("warmup", warmup, 0, 2**60)
     choose_threads(threads, chains)
-    if kernel is not None and not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a kernel such as fm.NUTS(), got {kernel!r}")
+    if kernel is not None:
+        check_kernel("kernel", kernel)
     key = draw_key(rng)
-    target = as_target(log_prob, init)
+    target, audit = target_for(log_prob, init, kernel), Audit()
 
-    while True:  # twice only if the trace proves wrong, and the Python function takes over
-        chosen = _choose_kernel(kernel, target)
-        space, points = _find_starts(target, chosen, starts, chains, key)
-        steps = chosen._default_warmup(space.size) if warmup is None else warmup
-        run = Run._begin(Sampler(space, chosen, key, steps, thin), points, draws, threads, progress)
-        if target._confirm(_spot_checks(run)):
+    while True:  # again only if a trace proves wrong, and the Python function takes over
+        chosen = choose_kernel(kernel, target)
+        rows, walkers = count_rows(chosen, target, chains, starts)
+        space, points = find_starts(target, chosen, starts, rows, key, threads)
+        plan = whole_plan(chosen, Scene(space, points, audit, walkers))
+        sampler = Sampler(space, plan, key, plan.warmup if warmup is None else warmup, thin)
+        run = Run._begin(sampler, points, draws, threads, progress)
+        last = map(space.transform.unconstrain, run._record.points[:4, -1])
+        if audit.confirms(list(last) if audit.checks else []) & target._confirm(_spot_checks(run)):
             break
     _raise_as_the_function_would(target, run)
     run._warn_if_doubtful(threads)
     return run
-
-
-def _choose_kernel(kernel: Kernel | None, target: Target) -> Kernel:
-    has_gradient = target._space.has_gradient
-    kernel = kernel or (NUTS() if has_gradient else RandomWalk())
-    if kernel._needs_gradient and not has_gradient:
-        raise ValueError(
-            f"{type(kernel).__name__} needs a gradient, and there is none, since {target.reason}; "
-            "pass grad= to fm.Target, or use a kernel such as fm.RandomWalk()"
-        )
-    if target._transform.is_integer.any():
-        raise ValueError(f"{type(kernel).__name__} cannot move an Integer parameter")
-    return kernel
-
-
-def _find_starts(
-    target: Target, kernel: Kernel, starts: Any, chains: int, key: Key
-) -> tuple[Space, list[Floats]]:
-    def starter(space: Space, gradient: bool) -> Starter:
-        return Starter(space.transform, space.density(value=not gradient, gradient=gradient))
-
-    space = target._space
-    given = None if starts is None else given_starts(space.transform, starts, chains)
-    search = Stream(key, _START_STREAMS - 1)
-    with blas.single_threaded(space.uses_blas):
-        if kernel._bounds_by_guards() and space.mode == "traced":
-            first = starter(space, False)
-            free = first.exact("starts[0]", given[0]) if given else first.centre(search)[0]
-            point, log_jacobian = space.transform.apply(free)
-            space = target._space_within_guards(point, first.value(free) - log_jacobian)
-        finder = starter(space, kernel._needs_gradient)
-        if given:
-            return space, [finder.exact(f"starts[{i}]", point) for i, point in enumerate(given)]
-        centre, value = finder.centre(search)
-        streams = (Stream(key, _START_STREAMS + index) for index in range(chains))
-        return space, [finder.scatter(centre, value, stream) for stream in streams]
 
 
 def _spot_checks(run: Run) -> Iterator[tuple[Floats, float]]:

@@ -1,7 +1,6 @@
 """Runs a set of chains, and keeps what is needed to go on with them."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,9 @@ from fastmc._runtime.tasks import run_tasks
 from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Key
 from fastmc.mcmc._chain import Chain
-from fastmc.mcmc._kernel import Kernel
+from fastmc.mcmc._kernel import Plan
+from fastmc.mcmc._walkers import ThreadedDensity
+from fastmc.model._density import Density
 from fastmc.model._space import Space
 
 _SMALL_NANOSECONDS = 300_000
@@ -35,15 +36,22 @@ class Record(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Sampler:
     space: Space
-    kernel: Kernel
+    plan: Plan
     key: Key
     warmup: int
     thin: int
 
+    def _density(self) -> Density:
+        plan = self.plan
+        rows = -(-plan.walkers // 2) if plan.walkers > 1 else 0
+        return self.space.density(value=plan.needs_value, gradient=plan.needs_gradient, rows=rows)
+
     def new_chain(self, index: int, start: Floats | None) -> Chain:
-        kernel, transform = self.kernel, self.space.transform
-        density = self.space.density(value=kernel._needs_value, gradient=kernel._needs_gradient)
-        stepper = kernel._stepper(density, Stream(self.key, index))
+        """`start` has a row for each walker. One chain fills `plan.walkers` rows of a record."""
+        transform, density = self.space.transform, self._density()
+        if self.plan.walkers > 1 and self.space.mode != "python":
+            density = ThreadedDensity(density)
+        stepper = self.plan.stepper(density, Stream(self.key, index))
         forward = None if transform.is_identity else transform.forward
         return Chain(stepper, forward, start, self.warmup, self.thin)
 
@@ -70,17 +78,19 @@ class Sampler:
         progress: bool | None,
     ) -> None:
         """Draws the record from draw `first` on."""
+        plan, density, stats = self.plan, chains[0].density, list(record.stats.values())
         for index, chain in enumerate(chains):
-            stats = [values[index, first:] for values in record.stats.values()]
-            chain.write_into(record.points[index, first:], record.log_prob[index, first:], stats)
+            chain.write_into(record.points, record.log_prob, stats, index * plan.walkers, first)
         draws = record.log_prob.shape[1] - first
         steps = len(chains) * (draws * self.thin + (0 if first else self.warmup))
-        cost = math.prod([steps, chains[0].density.cost + 30, 1 + 6 * self.kernel._needs_gradient])
+        if isinstance(density, ThreadedDensity):
+            density.spread(self._density, plan.walkers // 2, threads)
+        cost = steps * (density.cost + 30) * plan.effort
         threads = choose_threads(threads, len(chains), small=cost < _SMALL_NANOSECONDS)
-        if self.space.mode == "python":  # threads would only queue for the GIL
+        if self.space.mode == "python" or plan.calls_python:  # threads would queue for the GIL
             threads = 1
         with (
-            blas.single_threaded(self.space.uses_blas),
+            blas.single_threaded(self.space.uses_blas or plan.uses_blas),
             progress_bar(progress, steps, "step") as bar,
         ):
             run_tasks(chains, threads, bar)

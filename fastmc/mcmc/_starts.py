@@ -6,14 +6,21 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from fastmc._runtime import blas, checks
 from fastmc._runtime.core import Stream
-from fastmc._runtime.types import Floats
+from fastmc._runtime.types import Floats, Key
+from fastmc.mcmc._blocks import name_coordinates
+from fastmc.mcmc._kernel import Kernel
 from fastmc.model._density import Density
+from fastmc.model._space import Space
+from fastmc.model._target import Target
 from fastmc.model._transform import Transform
 
 _RETRIES = 100
 _CANDIDATES = (1.0, 0.5, -1.0, 0.01, 10.0, -10.0, 1e3, -1e3)
 _MOST_PROBES = 100
+_START_STREAMS = 2**32  # chain k draws its start from this stream plus k
+_SEARCHES = ("overdispersed", "anneal", "optimize")
 
 
 class Starter:
@@ -42,11 +49,11 @@ class Starter:
             free = self._near(init, (2.0, 1.0, 0.1)[attempt % 3], stream)
         self.refuse(f"init, nor at {_RETRIES} points around it", init)
 
-    def scatter(self, centre: Floats, value: float, stream: Stream) -> Floats:
+    def scatter(self, centre: Floats, value: float, stream: Stream, drop: float = 10) -> Floats:
         """A point as far from the centre as the density allows, but at most one unit per axis."""
         for attempt in range(_RETRIES):
             free = self._near(centre, 0.5**attempt, stream)
-            if self.value(free) > value - 20 - 10 * centre.size:
+            if self.value(free) > value - drop * (2 + centre.size):
                 return free
         return centre
 
@@ -62,12 +69,12 @@ class Starter:
         with np.errstate(all="ignore"):
             value, gradient = self.density(free, self.density.has_gradient)
         if math.isfinite(value):
-            names = self._names(np.flatnonzero(~np.isfinite(gradient)))
+            names = name_coordinates(self.transform, np.flatnonzero(~np.isfinite(gradient)))
             fault = f"the gradient by {names} is not finite"
         else:
             culprits = [i for i in range(min(free.size, _MOST_PROBES)) if self._is_cured(free, i)]
             fault = f"log_prob is {value}"
-            fault += f"; another value of {self._names(culprits)} would do" if culprits else ""
+            fault += f"; another value of {name_coordinates(self.transform, culprits)} would do" if culprits else ""
         point = layout.describe(self.transform.apply(free)[0])
         raise ValueError(f"no chain can start at {where}. At {point}, {fault}")
 
@@ -81,16 +88,7 @@ class Starter:
                 continue
         return False
 
-    def _names(self, coordinates: Any) -> str:
-        layout = self.transform.layout
-        if self.transform.size == layout.size:
-            names = np.array(layout.labels())[coordinates].tolist()
-        else:
-            names = [layout.entries[owner].name for owner in self.transform.owners[coordinates]]
-        return ", ".join(list(dict.fromkeys(names))[:5])
-
-
-def given_starts(transform: Transform, starts: Any, chains: int) -> list[Floats]:
+def given_starts(transform: Transform, starts: Any) -> list[Floats]:
     """Flat points from a sequence of points, or from a dict of arrays with a row per chain."""
     try:
         if isinstance(starts, Mapping):
@@ -99,6 +97,42 @@ def given_starts(transform: Transform, starts: Any, chains: int) -> list[Floats]
         points = list(starts.to_numpy() if hasattr(starts, "to_numpy") else starts)
     except (TypeError, ValueError):
         raise TypeError(f"starts must hold one point for each chain, got {starts!r}") from None
-    if len(points) != chains:
-        raise ValueError(f"starts has {len(points)} points, but chains is {chains}")
     return [transform.layout.flatten(f"starts[{i}]", point) for i, point in enumerate(points)]
+
+
+def find_starts(
+    target: Target, kernel: Kernel, starts: Any, chains: int, key: Key, threads: int | None = None
+) -> tuple[Space, Floats]:
+    """The space to sample in, and a row of free coordinates for each chain."""
+
+    def starter(space: Space, gradient: bool) -> Starter:
+        return Starter(space.transform, space.density(value=not gradient, gradient=gradient))
+
+    space, given = target._space, None
+    if isinstance(starts, str):
+        checks.choice("starts", starts, _SEARCHES)
+    elif starts is not None and len(given := given_starts(space.transform, starts)) != chains:
+        raise ValueError(f"starts has {len(given)} points, but there are {chains} chains")
+    search = Stream(key, _START_STREAMS - 1)
+    with blas.single_threaded(space.uses_blas):
+        if kernel._bounds_by_guards() and space.mode == "traced":
+            first = starter(space, False)
+            free = first.exact("starts[0]", given[0]) if given else first.centre(search)[0]
+            point, log_jacobian = space.transform.apply(free)
+            space = target._space_within_guards(point, first.value(free) - log_jacobian)
+        finder = starter(space, kernel._needs_gradient)
+        if given:
+            return space, np.array([finder.exact(f"starts[{i}]", x) for i, x in enumerate(given)])
+        centre, value = finder.centre(search)
+        streams = [Stream(key, _START_STREAMS + index) for index in range(chains)]
+        points = [finder.scatter(centre, value, stream) for stream in streams]
+        if starts is not None:
+            from fastmc.mcmc._search import search_starts
+
+            found = search_starts(starts, space, np.array(points), key, threads)
+            for index, (free, stream) in enumerate(zip(found, streams, strict=True)):
+                if (value := finder.value(free)) > -math.inf:
+                    # Chains that share a mode must still differ.
+                    is_mode = starts != "overdispersed"
+                    points[index] = finder.scatter(free, value, stream, 2) if is_mode else free
+        return space, np.array(points)

@@ -10,11 +10,23 @@ from fastmc.model._density cimport Density, evaluate
 cdef struct State:
     double* position
     double* gradient
-    double log_density
+    double log_density   # NaN after a move that did not need it, until `ensure_values`
     bint has_gradient    # a kernel that moves the position without the gradient clears this
     int64_t iteration    # counted from zero, warm-up included
     int64_t warmup       # kernels adapt only while iteration < warmup
     int64_t divergences  # after warm-up
+
+
+# That many states in a row, all in the arena's snapshot. Their positions lie `padded` apart.
+cdef State* new_states(Arena arena, Py_ssize_t count, Py_ssize_t padded) except NULL
+
+
+cdef class View(Density):
+    cdef Density inner, root
+
+
+# Moves the error of a density to where the chain that `owner` belongs to looks for it.
+cdef int pass_error(Density failed, Density owner) noexcept with gil
 
 
 cdef class Stepper:
@@ -23,9 +35,13 @@ cdef class Stepper:
     cdef fm_stream* random
     cdef Arena arena
     cdef Py_ssize_t size, padded
-    cdef double* stats  # of the last step, in the order of `stat_types`
+    cdef readonly Py_ssize_t walkers
+    cdef Py_ssize_t stat_count
+    cdef double* stats  # of the last step: for each walker, in the order of `stat_types`
+    cdef public bint reads_value  # whether `step` needs the log density to be known
 
-    # One transition. Returns DONE, or FAILED if an evaluation did.
+    # One transition of `walkers` states, of which the first keeps the counts.
+    # Returns DONE, or FAILED if an evaluation did.
     cdef int step(self, State* state) noexcept nogil
 
 
@@ -38,3 +54,19 @@ cdef inline int ensure_gradient(Density density, State* state) noexcept nogil:
         return 0
     state.has_gradient = True
     return evaluate(density, state.position, state.gradient, &state.log_density)
+
+
+cdef inline int ensure_values(Density density, State* state, Py_ssize_t walkers) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(walkers):
+        if state[i].log_density != state[i].log_density:
+            if evaluate(density, state[i].position, NULL, &state[i].log_density):
+                return 1
+    return 0
+
+
+# How one kernel calls another.
+cdef inline int take_step(Stepper part, State* state) noexcept nogil:
+    if part.reads_value and ensure_values(part.density, state, part.walkers):
+        return 1
+    return part.step(state)

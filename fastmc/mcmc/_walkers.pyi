@@ -1,0 +1,20 @@
+from collections.abc import Callable, Sequence
+
+from fastmc._runtime.core import Stream
+from fastmc._runtime.types import Integers
+from fastmc.mcmc._stepper import Stepper
+from fastmc.model._density import Density
+
+class EnsembleStepper(Stepper):
+    def __init__(
+        self,
+        density: Density,
+        stream: Stream,
+        walkers: int,
+        block: Integers,
+        moves: Sequence[tuple[float, bool, float, float, int, bool]],
+    ) -> None: ...
+
+class ThreadedDensity(Density):
+    def __init__(self, first: Density) -> None: ...
+    def spread(self, make_copy: Callable[[], Density], rows: int, threads: int | None) -> None: ...
