@@ -12,6 +12,7 @@ class Chain(Task):
     stepper: Stepper
     density: Density
     stored: int
+    width: int
     def __init__(
         self, stepper: Stepper, forward: Tape | None, start: Floats | None, warmup: int, thin: int
     ) -> None: ...

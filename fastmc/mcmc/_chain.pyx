@@ -29,7 +29,8 @@ cdef class Chain(Task):
     cdef double* draws
     cdef double* log_probs
     cdef Column* columns
-    cdef Py_ssize_t width, column_count, walkers
+    cdef readonly Py_ssize_t width
+    cdef Py_ssize_t column_count, walkers
     cdef int64_t thin, wanted, length, origin
     cdef readonly int64_t stored
 

@@ -101,9 +101,10 @@ def count_rows(kernel: Kernel, target: Target, chains: int, starts: Any) -> tupl
 
 
 def whole_plan(kernel: Kernel, scene: Scene) -> Plan:
-    """The plan of a kernel that must update every parameter."""
+    """The plan of a kernel that must update every parameter of the scene's block."""
     plan, transform = scene.plan(kernel), scene.space.transform
-    left = np.flatnonzero(np.bincount(plan.moved, minlength=transform.size) == 0)
+    block = scene.block(None).free
+    left = block[np.bincount(plan.moved, minlength=transform.size)[block] == 0]
     if left.size:
         raise ValueError(
             f"no kernel updates {name_coordinates(transform, left)}; add a part for that to an "

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmc.diagnostics._estimate import Estimate
-from fastmc.diagnostics._statistics import mcse
+from fastmc.diagnostics._statistics import standard_error
 
 
 def acceptance_rates(stats: dict[str, NDArray[Any]]) -> float | dict[str, float]:
@@ -40,5 +40,5 @@ def log_evidence(stats: dict[str, NDArray[Any]], dependent: bool) -> Estimate:
             weights, share = np.exp(logs - top), taken.mean(axis, keepdims=True)
             mean = weights.mean(axis, keepdims=True) / share
             series = series + top + np.log(mean) + (weights / mean - taken) / share
-    stderr = 0.0 if np.ptp(series) == 0 else mcse(series, dependent=dependent)
+    stderr = 0.0 if np.ptp(series) == 0 else standard_error(series, dependent)
     return Estimate(float(series.mean()), float(stderr))

@@ -11,7 +11,7 @@ from fastmc._runtime.types import Floats
 from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.diagnostics._estimate import Estimate
 from fastmc.diagnostics._screen import find_doubts
-from fastmc.diagnostics._statistics import mcse
+from fastmc.diagnostics._statistics import standard_error
 from fastmc.diagnostics._summary import Summary, summary
 from fastmc.mcmc._chain import Chain
 from fastmc.mcmc._readings import acceptance_rates, log_evidence
@@ -79,7 +79,7 @@ class Run:
         rows = self._record.points.reshape(-1, self._layout.size)
         values = apply_to_rows(function, self._layout, rows)
         values = values.reshape(self.log_prob.shape + values.shape[1:])
-        return Estimate(values.mean((0, 1)), mcse(values, dependent=self.dependent))
+        return Estimate(values.mean((0, 1)), standard_error(values, self.dependent))
 
     def extend(
         self, draws: int, *, threads: int | None = None, progress: bool | None = None
@@ -106,10 +106,7 @@ class Run:
         threads: int | None,
         progress: bool | None,
     ) -> "Run":
-        groups = starts.reshape(-1, sampler.plan.walkers, starts.shape[1])
-        chains = [sampler.new_chain(0, groups[0])]
-        record = sampler.allocate(chains[0], len(starts), draws)
-        chains += [sampler.new_chain(index, groups[index]) for index in range(1, len(groups))]
+        chains, record = sampler.begin(starts, draws)
         return Run._fill(sampler, chains, record, 0, threads, progress)
 
     @staticmethod

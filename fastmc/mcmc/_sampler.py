@@ -61,13 +61,27 @@ class Sampler:
         return copy
 
     def allocate(self, chain: Chain, chains: int, draws: int) -> Record:
-        width, types = self.space.transform.layout.size, chain.stepper.stat_types()
+        width, types = chain.width, chain.stepper.stat_types()
         row = 8 * (width + 1) + sum(np.dtype(kind).itemsize for kind in types.values())
         checks.fits_in_memory("the draws", chains * draws * row, "keep fewer, and raise thin")
         stats: dict[str, Any] = {
             name: np.empty((chains, draws), kind) for name, kind in types.items()
         }
         return Record(np.empty((chains, draws, width)), np.empty((chains, draws)), stats)
+
+    def run(self, starts: Floats, draws: int, threads: int | None, progress: bool | None) -> Record:
+        """A whole run whose chains are not needed afterwards."""
+        chains, record = self.begin(starts, draws)
+        self.fill(chains, record, 0, threads, progress)
+        return record
+
+    def begin(self, starts: Floats, draws: int) -> tuple[list[Chain], Record]:
+        """Chains from rows of free coordinates, and an empty record for them."""
+        groups = starts.reshape(-1, self.plan.walkers, starts.shape[1])
+        chains = [self.new_chain(0, groups[0])]
+        record = self.allocate(chains[0], len(starts), draws)
+        chains += [self.new_chain(index, groups[index]) for index in range(1, len(groups))]
+        return chains, record
 
     def fill(
         self,

@@ -1,7 +1,8 @@
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from fastmc._runtime.core import Stream
-from fastmc._runtime.types import Integers
+from fastmc._runtime.types import Floats, Integers
 from fastmc.mcmc._stepper import Stepper
 from fastmc.model._density import Density
 
@@ -18,3 +19,5 @@ class EnsembleStepper(Stepper):
 class ThreadedDensity(Density):
     def __init__(self, first: Density) -> None: ...
     def spread(self, make_copy: Callable[[], Density], rows: int, threads: int | None) -> None: ...
+
+def average(density: Density, rows: Floats, with_gradient: bool) -> tuple[float, Any]: ...

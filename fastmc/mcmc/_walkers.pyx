@@ -1,17 +1,20 @@
-"""Ensemble moves, and the threads that evaluate their proposals."""
+"""Ensemble moves, and densities at many points at once."""
+
+import numpy as np
 
 from fastmc._runtime.threads import choose_threads
 
 cimport cython
+from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.math cimport log
 from libc.stdint cimport int64_t
 
-from fastmc._runtime.core cimport integers_of, vectors
+from fastmc._runtime.core cimport doubles_of, integers_of, padded_size, vectors
 from fastmc._runtime.csrc cimport fm_exponential, fm_normal, fm_uniform
 from fastmc._runtime.tasks cimport DONE, FAILED
 from fastmc.mcmc._stepper cimport State, Stepper, pass_error
-from fastmc.model._density cimport Density, evaluate_rows
+from fastmc.model._density cimport Density, evaluate, evaluate_rows
 
 
 cdef double SMALLEST_SHARED_NANOSECONDS = 60_000  # less does not repay waking a thread
@@ -170,3 +173,21 @@ cdef class ThreadedDensity(Density):
         for k in range(self.threads if failures else 0):
             pass_error(<Density>self.workers[k], self)
         return FAILED if failures else DONE
+
+
+def average(Density density not None, rows, bint with_gradient):
+    """The mean value and the mean gradient, or None, over padded rows of points."""
+    cdef Py_ssize_t _row, count = len(rows), padded = padded_size(density.size)
+    if rows.shape[1] != padded or with_gradient > density.has_gradient:
+        raise ValueError("the rows or the request do not fit this density")
+    buffers = np.zeros((2, padded))
+    cdef const double* point = doubles_of(rows)
+    cdef double* mean = doubles_of(buffers)
+    cdef double value, total = 0
+    for _row in range(count):
+        if evaluate(density, point, mean + padded if with_gradient else NULL, &value):
+            density.raise_error()
+        vectors.add_scaled(mean, 1.0 / count, mean + padded, padded)
+        total, point = total + value, point + padded
+        PyErr_CheckSignals()
+    return total / count, buffers[0, :density.size] if with_gradient else None

@@ -1,0 +1,110 @@
+"""Simulated annealing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastmc._runtime import blas, checks
+from fastmc._runtime.core import draw_key
+from fastmc._runtime.threads import choose_threads
+from fastmc._runtime.types import Floats, Seed
+from fastmc.mcmc._kernel import Audit, Kernel, Scene, check_kernel
+from fastmc.mcmc._prepare import choose_kernel, target_for, whole_plan
+from fastmc.mcmc._search import AnnealingPlan, climb, jacobian_space, objective_of
+from fastmc.mcmc._slice import Slice
+from fastmc.mcmc._starts import find_starts
+from fastmc.model._space import Space
+
+_STEPS = 1000
+_FIRST_TEMPERATURES = {"geometric": 100.0, "logarithmic": 10.0}
+_COOLING = 1e-5  # of the geometric schedule, from its first step to its last
+
+
+class Optimum(NamedTuple):
+    """The best point, shaped like `init`, and what each restart reached before any polish."""
+
+    x: Any
+    log_prob: float
+    restarts: Floats
+    mode: str
+
+    def __repr__(self) -> str:
+        return f"Optimum(x={self.x!r}, log_prob={self.log_prob:.8g})"
+
+
+def anneal(
+    log_prob: Any,
+    init: Any = None,
+    *,
+    schedule: str | Callable[[int], float] | ArrayLike = "geometric",
+    steps: int | None = None,
+    temperature: float | None = None,
+    restarts: int = 8,
+    kernel: Kernel | None = None,
+    polish: bool = True,
+    threads: int | None = None,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> Optimum:
+    """Seeks the global maximum of `log_prob` by sampling exp(log_prob / T) while T falls.
+
+    `schedule` is "geometric" (from `temperature`, 100 by default, down by a factor of 100,000),
+    "logarithmic" (`temperature` / log2(step + 2), from 10 by default), a function from the step to
+    T, or an array of temperatures. There are 1000 `steps` by default, each of `kernel`, which is
+    `Slice()` by default. The `restarts` run in parallel, and `polish` takes the best point on to
+    its local maximum. No Jacobian of a constraint counts.
+    """
+    betas = 1 / _temperatures(schedule, steps, temperature)
+    restarts = checks.count("restarts", restarts, 1, 100_000)
+    choose_threads(threads, restarts)
+    kernel = Slice() if kernel is None else check_kernel("kernel", kernel)
+    if kernel._has_walkers():
+        raise ValueError("kernel must move single points, but it holds an Ensemble")
+    key, target, audit = draw_key(rng), target_for(log_prob, init, kernel), Audit()
+
+    while True:  # again only if a trace proves wrong
+        space, starts = find_starts(target, choose_kernel(kernel, target), None, restarts, key)
+        jacobian = jacobian_space(space.transform)
+        part = whole_plan(kernel, Scene(space, starts, audit, is_tempered=True))
+        record = AnnealingPlan(part, betas, jacobian).run(space, starts, key, threads, progress)
+        reached = record.log_prob[:, 0]
+        point, value = record.points[reached.argmax(), 0], float(reached.max())
+        if polish:
+            point, value = _polish(space, jacobian, point, value)
+        if target._confirm([(point, value)]):
+            return Optimum(target._layout.unflatten(point), value, reached, space.mode)
+
+
+def _temperatures(schedule: Any, steps: int | None, temperature: float | None) -> Floats:
+    count = _STEPS if steps is None else checks.count("steps", steps)
+    checks.fits_in_memory("the schedule", 24 * count, "take fewer steps")
+    if isinstance(schedule, str):
+        first = _FIRST_TEMPERATURES[checks.choice("schedule", schedule, _FIRST_TEMPERATURES)]
+        if temperature is not None:
+            first = checks.number("temperature", temperature, 1e-290)
+        if schedule == "geometric":
+            return np.geomspace(first, first * _COOLING, count)
+        return np.asarray(first / np.log2(np.arange(count) + 2))
+    if temperature is not None:
+        raise TypeError("temperature applies only to a named schedule")
+    values = checks.finite("schedule", [*map(schedule, range(count))] if callable(schedule) else schedule)
+    if values.ndim != 1 or not values.size or steps not in (None, values.size):
+        raise ValueError(f"schedule must give one temperature for each step, got shape {values.shape}")
+    checks.require("schedule", values, values > 1e-300, "positive")
+    return values
+
+
+def _polish(space: Space, jacobian: Space | None, point: Floats, value: float) -> tuple[Floats, float]:
+    transform = space.transform
+    block = np.flatnonzero(~transform.is_integer)
+    with np.errstate(all="ignore"):
+        free = transform.unconstrain(point)
+    if not block.size or not np.isfinite(free).all():
+        return point, value
+    objective = objective_of(space, jacobian)
+    with blas.single_threaded(space.uses_blas):
+        free = climb(objective, free, block, space.has_gradient)
+        polished = objective(free)[0]
+    return (transform.apply(free)[0], polished) if polished > value else (point, value)

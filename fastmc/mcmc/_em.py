@@ -1,0 +1,146 @@
+"""Monte Carlo expectation maximisation."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastmc._runtime import blas, checks
+from fastmc._runtime.core import Stream, draw_key
+from fastmc._runtime.types import Floats, Key, Seed
+from fastmc._runtime.warn import ConvergenceWarning, warn
+from fastmc.diagnostics._statistics import standard_error
+from fastmc.mcmc._blocks import find_block
+from fastmc.mcmc._chain import Chain
+from fastmc.mcmc._kernel import Kernel, Plan, Scene, check_kernel
+from fastmc.mcmc._prepare import choose_kernel, target_for, whole_plan
+from fastmc.mcmc._sampler import Sampler
+from fastmc.mcmc._search import climb, jacobian_space, objective_of
+from fastmc.mcmc._starts import find_starts
+from fastmc.mcmc._walkers import average
+from fastmc.model._density import Density
+from fastmc.model._layout import Layout
+from fastmc.model._space import Space
+from fastmc.trace._tape import padded
+
+_FEWEST_EFFECTIVE = 4  # iterations; a steady drift is worth about two
+
+
+class EMResult(NamedTuple):
+    """The estimates by name, their Monte Carlo standard errors, and their value in each iteration."""
+
+    parameters: dict[str, Any]
+    stderr: dict[str, Any]
+    history: dict[str, Any]
+    mode: str
+
+    def __repr__(self) -> str:
+        return f"EMResult(parameters={self.parameters}, stderr={self.stderr})"
+
+
+def monte_carlo_em(
+    log_prob: Callable[..., Any],
+    parameters: Mapping[str, Any],
+    latent: Mapping[str, Any],
+    *,
+    kernel: Kernel | None = None,
+    iterations: int = 100,
+    draws: int = 200,
+    warmup: int | None = None,
+    chains: int = 2,
+    threads: int | None = None,
+    rng: Seed = None,
+) -> EMResult:
+    """The `parameters` that maximise the likelihood with the `latent` variables integrated out.
+
+    Both are dicts as for `init`, and `log_prob`, their joint density, takes all their names. An
+    iteration draws the latent variables with `kernel`, going on from the last draws, and then
+    maximises the mean of `log_prob` over them. The result is the mean of the later half of the
+    iterations. Its bias falls as 1 / (chains * draws).
+    """
+    iterations, draws = checks.count("iterations", iterations, 8), checks.count("draws", draws)
+    chains = checks.count("chains", chains, 1, 100_000)
+    warmup = None if warmup is None else checks.count("warmup", warmup, 0, 2**60)
+    for name, given in (("parameters", parameters), ("latent", latent)):
+        if not isinstance(given, Mapping) or not given:
+            raise TypeError(f"{name} must be a dict of initial values, got {given!r}")
+    if shared := parameters.keys() & latent.keys():
+        raise ValueError(f"parameters and latent must differ, but both have {sorted(shared)}")
+    if kernel is not None and check_kernel("kernel", kernel)._has_walkers():
+        raise ValueError("kernel must move single points, but it holds an Ensemble")
+    key, target = draw_key(rng), target_for(log_prob, {**parameters, **latent}, kernel)
+    layout = Layout(target._layout.entries[: len(parameters)], True)
+    checks.fits_in_memory("the history", 8 * iterations * layout.size, "take fewer iterations")
+
+    while True:  # again only if the trace proves wrong
+        chosen = choose_kernel(kernel, target)
+        space, starts = find_starts(target, chosen, None, chains, key)
+        block = find_block(space.transform, list(parameters)).free
+        if space.transform.is_integer[block].any():
+            raise ValueError("parameters must be continuous, but one is an Integer")
+        starts = _share_parameters(space, starts, block)
+        plan = whole_plan(chosen, Scene(space, starts, on=list(latent)))
+        steps = _Steps(space, plan, starts, block, key, draws, threads)
+        first = plan.warmup if warmup is None else warmup
+        later = plan.warmup // 5 if warmup is None else warmup
+        history = np.array([steps.iterate(i, later if i else first) for i in range(iterations)])
+        point, log_jacobian = space.transform.apply(steps.starts[0])
+        if target._confirm([(point, space.density()(steps.starts[0])[0] - log_jacobian)]):
+            return _conclude(layout, history[:, : layout.size], space.mode)
+
+
+def _share_parameters(space: Space, starts: Floats, block: Any) -> Floats:
+    """All chains get the parameters of `init`, or else start as the first does."""
+    transform, density = space.transform, space.density()
+    shared = starts.copy()
+    with np.errstate(all="ignore"):
+        shared[:, block] = transform.unconstrain(transform.init)[block]
+        if all(np.isfinite(density(start)[0]) for start in shared):
+            return shared
+    return np.repeat(starts[:1], len(starts), 0)
+
+
+class _FreeSampler(Sampler):
+    """Stores free coordinates."""
+
+    def new_chain(self, index: int, start: Floats | None) -> Chain:
+        stepper = self.plan.stepper(self._density(), Stream(self.key, index))
+        return Chain(stepper, None, start, self.warmup, self.thin)
+
+
+class _Steps:
+    def __init__(self, space: Space, plan: Plan, starts: Floats, block: Any, key: Key, draws: int, threads: int | None) -> None:
+        self.space, self.plan, self.starts, self.block = space, plan, starts, block
+        self.key, self.draws, self.threads = key, draws, threads
+        size = len(starts) * draws, padded(space.size)
+        checks.fits_in_memory("the draws", 16 * size[0] * size[1], "take fewer")
+        self.rows = np.zeros(size)
+        self.objective = objective_of(space, jacobian_space(space.transform), self._mean)
+
+    def _mean(self, density: Density, free: Floats, with_gradient: bool) -> tuple[float, Any]:
+        self.rows[:, self.block] = free[self.block]
+        return average(density, self.rows, with_gradient)
+
+    def iterate(self, index: int, warmup: int) -> Floats:
+        """One E step and one M step. Returns a flat point with the new parameters."""
+        space, key = self.space, tuple(Stream(self.key, index).bits(4).tolist())
+        record = _FreeSampler(space, self.plan, key, warmup, 1).run(self.starts, self.draws, self.threads, False)
+        self.rows[:, : space.size] = record.points.reshape(-1, space.size)
+        self.starts = record.points[:, -1].copy()
+        with blas.single_threaded(space.uses_blas):
+            best = climb(self.objective, self.starts[0], self.block, space.has_gradient)
+        self.starts[:, self.block] = best[self.block]
+        return space.transform.apply(best)[0]
+
+
+def _conclude(layout: Layout, history: Floats, mode: str) -> EMResult:
+    settled = history[len(history) // 2 :]
+    spread = settled.std(0, ddof=1)
+    is_noisy = spread > 1e-7 * np.abs(settled).max(0)  # beyond the precision of the M step
+    stderr = np.where(is_noisy, standard_error(settled[None], False), spread)
+    if (drifts := is_noisy & ~(_FEWEST_EFFECTIVE * stderr**2 < spread**2)).any():
+        warn(
+            f"EM has not settled: {layout.labels()[drifts.argmax()]} still drifts. Raise iterations.",
+            ConvergenceWarning,
+        )
+    return EMResult(layout.split(settled.mean(0)), layout.split(stderr), layout.split(history), mode)
