@@ -34,9 +34,28 @@ _HOMES = {
 }
 
 __all__ = [
-    "HMC", "NUTS", "Cycle", "EMResult", "Ensemble", "Gibbs", "Independence", "Jump", "JumpRun", "Kernel",
-    "MetropolisHastings", "Mixture", "Optimum", "RandomWalk", "Run", "Slice", "Tempering", "anneal",
-    "leapfrog", "monte_carlo_em", "reversible_jump", "sample",
+    "HMC",
+    "NUTS",
+    "Cycle",
+    "EMResult",
+    "Ensemble",
+    "Gibbs",
+    "Independence",
+    "Jump",
+    "JumpRun",
+    "Kernel",
+    "MetropolisHastings",
+    "Mixture",
+    "Optimum",
+    "RandomWalk",
+    "Run",
+    "Slice",
+    "Tempering",
+    "anneal",
+    "leapfrog",
+    "monte_carlo_em",
+    "reversible_jump",
+    "sample",
 ]
 
 

@@ -89,14 +89,20 @@ def _temperatures(schedule: Any, steps: int | None, temperature: float | None) -
         return np.asarray(first / np.log2(np.arange(count) + 2))
     if temperature is not None:
         raise TypeError("temperature applies only to a named schedule")
-    values = checks.finite("schedule", [*map(schedule, range(count))] if callable(schedule) else schedule)
+    values = checks.finite(
+        "schedule", [*map(schedule, range(count))] if callable(schedule) else schedule
+    )
     if values.ndim != 1 or not values.size or steps not in (None, values.size):
-        raise ValueError(f"schedule must give one temperature for each step, got shape {values.shape}")
+        raise ValueError(
+            f"schedule must give one temperature for each step, got shape {values.shape}"
+        )
     checks.require("schedule", values, values > 1e-300, "positive")
     return values
 
 
-def _polish(space: Space, jacobian: Space | None, point: Floats, value: float) -> tuple[Floats, float]:
+def _polish(
+    space: Space, jacobian: Space | None, point: Floats, value: float
+) -> tuple[Floats, float]:
     transform = space.transform
     block = np.flatnonzero(~transform.is_integer)
     with np.errstate(all="ignore"):

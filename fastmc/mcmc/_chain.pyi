@@ -16,6 +16,14 @@ class Chain(Task):
     def __init__(
         self, stepper: Stepper, forward: Tape | None, start: Floats | None, warmup: int, thin: int
     ) -> None: ...
-    def write_into(self, draws: Floats, log_probs: Floats, stats: list[NDArray[Any]], row: int, first: int, stop: int | None = None) -> None: ...
+    def write_into(
+        self,
+        draws: Floats,
+        log_probs: Floats,
+        stats: list[NDArray[Any]],
+        row: int,
+        first: int,
+        stop: int | None = None,
+    ) -> None: ...
     @property
     def divergences(self) -> int: ...

@@ -27,7 +27,7 @@ _FEWEST_EFFECTIVE = 4  # iterations; a steady drift is worth about two
 
 
 class EMResult(NamedTuple):
-    """The estimates by name, their Monte Carlo standard errors, and their value in each iteration."""
+    """The estimates by name, their Monte Carlo standard errors, and their values by iteration."""
 
     parameters: dict[str, Any]
     stderr: dict[str, Any]
@@ -109,7 +109,16 @@ class _FreeSampler(Sampler):
 
 
 class _Steps:
-    def __init__(self, space: Space, plan: Plan, starts: Floats, block: Any, key: Key, draws: int, threads: int | None) -> None:
+    def __init__(
+        self,
+        space: Space,
+        plan: Plan,
+        starts: Floats,
+        block: Any,
+        key: Key,
+        draws: int,
+        threads: int | None,
+    ) -> None:
         self.space, self.plan, self.starts, self.block = space, plan, starts, block
         self.key, self.draws, self.threads = key, draws, threads
         size = len(starts) * draws, padded(space.size)
@@ -124,7 +133,9 @@ class _Steps:
     def iterate(self, index: int, warmup: int) -> Floats:
         """One E step and one M step. Returns a flat point with the new parameters."""
         space, key = self.space, tuple(Stream(self.key, index).bits(4).tolist())
-        record = _FreeSampler(space, self.plan, key, warmup, 1).run(self.starts, self.draws, self.threads, False)
+        record = _FreeSampler(space, self.plan, key, warmup, 1).run(
+            self.starts, self.draws, self.threads, False
+        )
         self.rows[:, : space.size] = record.points.reshape(-1, space.size)
         self.starts = record.points[:, -1].copy()
         with blas.single_threaded(space.uses_blas):
@@ -140,7 +151,9 @@ def _conclude(layout: Layout, history: Floats, mode: str) -> EMResult:
     stderr = np.where(is_noisy, standard_error(settled[None], False), spread)
     if (drifts := is_noisy & ~(_FEWEST_EFFECTIVE * stderr**2 < spread**2)).any():
         warn(
-            f"EM has not settled: {layout.labels()[drifts.argmax()]} still drifts. Raise iterations.",
+            f"EM has not settled: {layout.labels()[drifts.argmax()]} drifts. Raise iterations.",
             ConvergenceWarning,
         )
-    return EMResult(layout.split(settled.mean(0)), layout.split(stderr), layout.split(history), mode)
+    return EMResult(
+        layout.split(settled.mean(0)), layout.split(stderr), layout.split(history), mode
+    )

@@ -55,9 +55,13 @@ class Ensemble(Kernel):
         on: On = None,
     ) -> None:
         super().__init__(on)
-        self.walkers = None if walkers is None else checks.count("walkers", walkers, 4, _MOST_WALKERS)
+        self.walkers = (
+            None if walkers is None else checks.count("walkers", walkers, 4, _MOST_WALKERS)
+        )
         if not isinstance(moves, Mapping):
-            moves = dict.fromkeys(_MOVES if moves is None else [checks.choice("moves", moves, _MOVES)], 1)
+            moves = dict.fromkeys(
+                _MOVES if moves is None else [checks.choice("moves", moves, _MOVES)], 1
+            )
         names = [checks.choice("a key of moves", name, _MOVES) for name in moves]
         chances = as_chances("moves", list(moves.values()), len(names))
         self.moves = dict(zip(names, chances.tolist(), strict=True))

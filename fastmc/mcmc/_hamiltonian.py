@@ -25,7 +25,9 @@ class _Hamiltonian(Kernel):
     _needs_gradient = True
     _effort = 7.0
 
-    def __init__(self, step_size: float | None, metric: ArrayLike, target_accept: float, on: On) -> None:
+    def __init__(
+        self, step_size: float | None, metric: ArrayLike, target_accept: float, on: On
+    ) -> None:
         super().__init__(on)
         self.step_size = None if step_size is None else checks.number("step_size", step_size, 0)
         self.metric: str | Floats = (

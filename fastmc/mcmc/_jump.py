@@ -26,9 +26,9 @@ class Jump:
     """A move between the models `source` and `destination`, in both directions.
 
     From the point x, it draws u from `auxiliary` and goes to `y, v = forward(x, u)`. The way back
-    draws v from `reverse_auxiliary` and goes to `x, u = backward(y, v)`. Where an auxiliary is None,
-    its variable is left out of the arguments and results. An auxiliary is a distribution, or a
-    function from the point to one. Points are shaped like their model's `init`.
+    draws v from `reverse_auxiliary` and goes to `x, u = backward(y, v)`. Where an auxiliary is
+    None, its variable is left out of the arguments and results. An auxiliary is a distribution, or
+    a function from the point to one. Points are shaped like their model's `init`.
 
     Without `forward` and `backward`, y is x with u appended, both flattened.
     """
@@ -44,7 +44,9 @@ class Jump:
         reverse_auxiliary: Any = None,
     ) -> None:
         if (forward, backward) != (None, None) and not (callable(forward) and callable(backward)):
-            raise TypeError(f"forward and backward must both be functions, got {forward!r} and {backward!r}")
+            raise TypeError(
+                f"forward and backward must both be functions, got {forward!r} and {backward!r}"
+            )
         self.source, self.destination = source, destination
         self.forward, self.backward = forward, backward
         self.auxiliary = _check_auxiliary("auxiliary", auxiliary)
@@ -103,9 +105,13 @@ class End:
 
     def pack(self, result: Any) -> Any:
         if self.auxiliary is not None and not (isinstance(result, tuple) and len(result) == 2):
-            raise ValueError(f"a jump's map must return the point and its auxiliary, got {result!r}")
+            raise ValueError(
+                f"a jump's map must return the point and its auxiliary, got {result!r}"
+            )
         point, *extra = (result,) if self.auxiliary is None else result
-        parts = [point[entry.name] for entry in self.layout.entries] if self.layout.is_dict else [point]
+        parts = (
+            [point[entry.name] for entry in self.layout.entries] if self.layout.is_dict else [point]
+        )
         pair = _flatten([*parts, *extra])
         if pair.size != self.size:
             raise ValueError(f"a jump's map must return {self.size} numbers, got {pair.size}")
@@ -187,7 +193,10 @@ class Route:
         arrival, rest = Machine(tapes[1])(pair)
         with np.errstate(all="ignore"):
             image = self.map(pair)
-            if not (are_close(term, -self.old.weigh(pair, free, None)) and are_close(arrival, self.new.enter(image))):
+            if not (
+                are_close(term, -self.old.weigh(pair, free, None))
+                and are_close(arrival, self.new.enter(image))
+            ):
                 return False
             if not np.isfinite(arrival).all():
                 return True

@@ -90,7 +90,7 @@ class Scene:
                 f"{type(kernel).__name__} cannot move an Integer parameter; use fm.Gibbs, "
                 "fm.MetropolisHastings or fm.Independence for it"
             )
-        return free[~is_integer]
+        return np.asarray(free[~is_integer])
 
     def within(self, on: On) -> "Scene":
         self.block(on)

@@ -4,7 +4,9 @@ from fastmc.mcmc._stepper import Stepper
 from fastmc.model._density import Density
 
 class TemperedDensity(Density):
-    def __init__(self, target: Density, reference: Density | None, stream: Stream, beta: float) -> None: ...
+    def __init__(
+        self, target: Density, reference: Density | None, stream: Stream, beta: float
+    ) -> None: ...
 
 class TemperingStepper(Stepper):
     def __init__(self, parts: list[Stepper], adapts: bool) -> None: ...

@@ -14,7 +14,15 @@ from fastmc.dist._scipy import as_distribution
 from fastmc.mcmc._blocks import Block, On, find_block
 from fastmc.mcmc._kernel import Kernel, Plan, Scene
 from fastmc.mcmc._moves import ProposalStepper
-from fastmc.mcmc._proposals import Law, Recipe, are_close, replaced, tape_of, trial_noise, warn_of_callback
+from fastmc.mcmc._proposals import (
+    Law,
+    Recipe,
+    are_close,
+    replaced,
+    tape_of,
+    trial_noise,
+    warn_of_callback,
+)
 from fastmc.mcmc._stepper import Stepper
 from fastmc.model._constraints import Simplex
 from fastmc.model._density import Density
@@ -37,7 +45,7 @@ class _Proposing(Kernel):
     def _discrete(self, transform: Transform, layout: Layout, on: On) -> list[int]:
         with np.errstate(all="ignore"):
             law = self._law(layout, find_block(transform, on), transform.init)
-        return [i for each, places in law.pieces if each._is_discrete for i in places.flat]
+        return [int(i) for each, places in law.pieces if each._is_discrete for i in places.flat]
 
     def _plan(self, scene: Scene) -> Plan:
         fit, audit = _Fit(self, scene), scene.audit
@@ -131,7 +139,9 @@ class _Fit:
     def coordinates(self, new: Any) -> Any:
         return self.transform.unconstrain(new)[self.block.free]
 
-    def correction(self, free: Any, old: Any, new: Any, law: Law, scope: Scope | None = None) -> Any:
+    def correction(
+        self, free: Any, old: Any, new: Any, law: Law, scope: Scope | None = None
+    ) -> Any:
         """The density of the free coordinates has a Jacobian, which this takes out again."""
         moved = replaced(free, self.block.free, self.coordinates(new))
         jacobians = self.transform.constrain(free)[1] - self.transform.constrain(moved)[1]
@@ -141,7 +151,9 @@ class _Fit:
         quiet = np.errstate(all="ignore")
         with np.errstate(all="ignore"):
             old, new, law = self.draw(noise, free)
-            return self.coordinates(new), functools.partial(quiet(self.correction), free, old, new, law)
+            return self.coordinates(new), functools.partial(
+                quiet(self.correction), free, old, new, law
+            )
 
     def validate(self) -> None:
         role, labels = self.kernel._role, self.layout.labels
@@ -173,7 +185,10 @@ class _Fit:
             coordinates, correction = self.propose(noise, free)
             if not np.isfinite(coordinates).all():
                 continue
-            before, after = density(free)[0], density(replaced(free, self.block.free, coordinates))[0]
+            before, after = (
+                density(free)[0],
+                density(replaced(free, self.block.free, coordinates))[0],
+            )
             gap = after - before + correction() if math.isfinite(after) else math.inf
             if abs(gap) > 1e-4 + 1e-8 * abs(before):
                 names = ", ".join(self.layout.labels()[i] for i in self.block.flat[:3])

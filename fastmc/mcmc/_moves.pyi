@@ -8,7 +8,9 @@ from fastmc.model._density import Density
 from fastmc.trace._tape import Tape
 
 class SliceStepper(Stepper):
-    def __init__(self, density: Density, stream: Stream, widths: Floats | None, most_steps: int) -> None: ...
+    def __init__(
+        self, density: Density, stream: Stream, widths: Floats | None, most_steps: int
+    ) -> None: ...
 
 class Proposer: ...
 
@@ -26,7 +28,15 @@ class CallbackProposer(Proposer):
     ) -> None: ...
 
 class ProposalStepper(Stepper):
-    def __init__(self, density: Density, stream: Stream, proposer: Proposer, block: Integers, exact: bool) -> None: ...
+    def __init__(
+        self, density: Density, stream: Stream, proposer: Proposer, block: Integers, exact: bool
+    ) -> None: ...
 
 class JumpStepper(Stepper):
-    def __init__(self, parts: list[Stepper], exits: list[list[tuple[Proposer, int]]], starts: list[Floats], present: int) -> None: ...
+    def __init__(
+        self,
+        parts: list[Stepper],
+        exits: list[list[tuple[Proposer, int]]],
+        starts: list[Floats],
+        present: int,
+    ) -> None: ...

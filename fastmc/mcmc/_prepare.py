@@ -54,7 +54,10 @@ def _mark_integers(init: Any, leaves: list[tuple[Kernel, On]]) -> Any:
     # A function may index with a parameter, and then works only on a guess that makes it whole.
     guesses = [
         Layout(
-            [e._replace(kind="i") if flag else e for e, flag in zip(layout.entries, flags, strict=True)],
+            [
+                e._replace(kind="i") if flag else e
+                for e, flag in zip(layout.entries, flags, strict=True)
+            ],
             layout.is_dict,
         )
         for flags in (is_typed, [False] * len(values), is_whole)

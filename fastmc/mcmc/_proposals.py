@@ -91,7 +91,9 @@ def are_close(taped: Any, real: Any) -> bool:
 
 
 def warn_of_callback(what: str, reason: str) -> None:
-    warn(f"{what} runs as a Python callback, which is far slower, because {reason}.", SlowPathWarning)
+    warn(
+        f"{what} runs as a Python callback, which is far slower, because {reason}.", SlowPathWarning
+    )
 
 
 class Recipe(NamedTuple):

@@ -18,7 +18,9 @@ class RandomWalk(Kernel):
     its `covariance`. With neither, warm-up adapts the scale and the full covariance.
     """
 
-    def __init__(self, scale: ArrayLike | None = None, *, covariance: ArrayLike | None = None, on: On = None) -> None:
+    def __init__(
+        self, scale: ArrayLike | None = None, *, covariance: ArrayLike | None = None, on: On = None
+    ) -> None:
         super().__init__(on)
         if scale is not None and covariance is not None:
             raise TypeError("give either scale or covariance, not both")

@@ -44,13 +44,17 @@ class JumpRun:
         for index, space in enumerate(spaces):
             free = record.points[self.model == index, : space.size]
             if len(free) and not space.transform.is_identity:
-                both = apply_to_rows(_Constrain(space.transform), Layout.of({"x": (space.size,)}, False), free)
+                both = apply_to_rows(
+                    _Constrain(space.transform), Layout.of({"x": (space.size,)}, False), free
+                )
                 free = both[:, :-1]
                 self.log_prob[self.model == index] -= both[:, -1]
             self._points.append(free)
 
     def __repr__(self) -> str:
-        shares = ", ".join(f"{name!r}: {p.value:.3f} ± {p.stderr:.2g}" for name, p in self.probabilities.items())
+        shares = ", ".join(
+            f"{name!r}: {p.value:.3f} ± {p.stderr:.2g}" for name, p in self.probabilities.items()
+        )
         return f"<JumpRun with the probabilities {{{shares}}}>"
 
     def __getitem__(self, name: Hashable) -> Any:
@@ -91,10 +95,10 @@ def reversible_jump(
 ) -> JumpRun:
     """Draws a model and its parameters together (Green 1995).
 
-    `models` is a list or a dict of `Target`s. Each log density must keep every constant that differs
-    between the models, their prior probabilities included. A step applies `kernel`, which may be a
-    dict by model, and then proposes one of the `jumps` that touch the model. The chains start in
-    different models. The other arguments are as for `sample`.
+    `models` is a list or a dict of `Target`s. Each log density must keep every constant that
+    differs between the models, their prior probabilities included. A step applies `kernel`, which
+    may be a dict by model, and then proposes one of the `jumps` that touch the model. The chains
+    start in different models. The other arguments are as for `sample`.
     """
     draws, thin = checks.count("draws", draws), checks.count("thin", thin)
     chains = checks.count("chains", chains, 1, 100_000)
@@ -112,15 +116,25 @@ def reversible_jump(
 
     while True:  # again only if a trace proves wrong
         plan = _JumpPlan(names, targets, kernels, jumps, chains, key)
-        sampler = Sampler(_Widest(plan.spaces), plan, key, plan.warmup if warmup is None else warmup, thin)
-        run = JumpRun(names, plan.spaces, sampler.run(plan.placeholders(), draws, threads, progress))
-        ends = (zip(run._points[k][-2:], run.log_prob[run.model == k][-2:], strict=True) for k in range(len(names)))
+        sampler = Sampler(
+            _Widest(plan.spaces), plan, key, plan.warmup if warmup is None else warmup, thin
+        )
+        run = JumpRun(
+            names, plan.spaces, sampler.run(plan.placeholders(), draws, threads, progress)
+        )
+        ends = (
+            zip(run._points[k][-2:], run.log_prob[run.model == k][-2:], strict=True)
+            for k in range(len(names))
+        )
         verdicts = [target._confirm(last) for target, last in zip(targets, ends, strict=True)]
         if all(verdicts):
             break
     if doubts := find_doubts(run.model[..., None] * 1.0, lambda: ["the model"], threads):
         rate = f"{run.acceptance_rate:.2%} of the jumps were accepted"
-        warn("This run may not be trustworthy:\n- " + "\n- ".join([*doubts, rate]), ConvergenceWarning)
+        warn(
+            "This run may not be trustworthy:\n- " + "\n- ".join([*doubts, rate]),
+            ConvergenceWarning,
+        )
     return run
 
 
@@ -141,7 +155,9 @@ def _check_connections(names: list[Hashable], jumps: list[Jump]) -> None:
             raise ValueError(f"jumps has {jump}, but the models are {names}")
     reached = {names[0]}
     for _ in names:
-        reached.update(*({j.source, j.destination} for j in jumps if {j.source, j.destination} & reached))
+        reached.update(
+            *({j.source, j.destination} for j in jumps if {j.source, j.destination} & reached)
+        )
     if missing := [name for name in names if name not in reached]:
         raise ValueError(f"no jumps lead from model {names[0]!r} to {missing}")
 
@@ -190,7 +206,10 @@ class _JumpPlan(Plan):
     def _add(self, jump: Jump, a: int, b: int) -> None:
         old = End(self.spaces[a].transform, jump.auxiliary, self.starts[a][0])
         new = End(self.spaces[b].transform, jump.reverse_auxiliary, self.starts[b][0])
-        there, back = Route(repr(jump), old, new, jump.forward), Route(repr(jump), new, old, jump.backward)
+        there, back = (
+            Route(repr(jump), old, new, jump.forward),
+            Route(repr(jump), new, old, jump.backward),
+        )
         there.check_inverse(back)
         for route, source, destination in ((there, a, b), (back, b, a)):
             recipe = route.recipe()
@@ -209,4 +228,6 @@ class _JumpPlan(Plan):
             own = space.density(gradient=part.needs_gradient)
             parts.append(part.stepper(own, stream))
             exits.append([(recipe.proposer(own, stream), to) for recipe, to in routes])
-        return JumpStepper(parts, exits, [starts[chain] for starts in self.starts], chain % len(parts))
+        return JumpStepper(
+            parts, exits, [starts[chain] for starts in self.starts], chain % len(parts)
+        )

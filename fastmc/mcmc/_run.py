@@ -143,7 +143,9 @@ class Run:
         return sum(count for count, _ in found), [p for p in points if np.isfinite(p).all()]
 
     def _warn_if_doubtful(self, threads: int | None) -> None:
-        doubts = find_doubts(self._record.points, self._layout.labels, threads, dependent=self.dependent)
+        doubts = find_doubts(
+            self._record.points, self._layout.labels, threads, dependent=self.dependent
+        )
         doubts += dict.fromkeys(doubt for chain in self._chains for doubt in chain.stepper.doubts())
         if self.log_prob.min() == -np.inf:
             doubts.append("log_prob is -inf at some draws. Check the conditionals of fm.Gibbs")

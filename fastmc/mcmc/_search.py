@@ -35,17 +35,22 @@ def jacobian_space(transform: Transform) -> Space | None:
 class AnnealingPlan(Plan):
     """A `jacobian` is left as it is, and does not count towards the best point."""
 
-    def __init__(self, part: Plan, betas: Floats, jacobian: Space | None, seeks: bool = True) -> None:
+    def __init__(
+        self, part: Plan, betas: Floats, jacobian: Space | None, seeks: bool = True
+    ) -> None:
         self.include([part])
         self.part, self.betas, self.jacobian, self.seeks = part, betas, jacobian, seeks
         self.needs_value = True
 
     def stepper(self, density: Density, stream: Stream) -> Stepper:
-        jacobian = self.jacobian and self.jacobian.density(gradient=self.needs_gradient)
+        space = self.jacobian
+        jacobian = None if space is None else space.density(gradient=self.needs_gradient)
         part = self.part.stepper(TemperedDensity(density, jacobian, stream, 1.0), stream)
         return AnnealingStepper(part, self.betas, self.seeks)
 
-    def run(self, space: Space, starts: Floats, key: Key, threads: int | None, progress: bool | None) -> Record:
+    def run(
+        self, space: Space, starts: Floats, key: Key, threads: int | None, progress: bool | None
+    ) -> Record:
         """One draw for each start."""
         return Sampler(space, self, key, len(self.betas) - 1, 1).run(starts, 1, threads, progress)
 
@@ -70,7 +75,9 @@ def climb(objective: Objective, start: Floats, block: Integers, has_gradient: bo
     options: dict[str, Any] = {"maxiter": 1000, "ftol": 1e-13}
     with np.errstate(all="ignore"):
         if has_gradient:
-            minimize(loss, start[block], method="L-BFGS-B", jac=True, options=options | {"gtol": 1e-9})
+            minimize(
+                loss, start[block], method="L-BFGS-B", jac=True, options=options | {"gtol": 1e-9}
+            )
         elif block.size <= 10:  # unlike finite differences, a simplex copes with walls
             tolerances = {"xatol": 1e-8, "fatol": 1e-10, "maxfev": 500 * block.size}
             minimize(loss, start[block], method="Nelder-Mead", options=tolerances)
@@ -79,11 +86,13 @@ def climb(objective: Objective, start: Floats, block: Integers, has_gradient: bo
     return best
 
 
-def objective_of(space: Space, jacobian: Space | None, function: Callable[..., Any] = Density.__call__) -> Objective:
+def objective_of(
+    space: Space, jacobian: Space | None, function: Callable[..., Any] = Density.__call__
+) -> Objective:
     """`function(density, free, with_gradient)` on the space's density, less the Jacobian."""
     gradient = space.has_gradient
     density = space.density(value=not gradient, gradient=gradient)
-    other = jacobian and jacobian.density(value=not gradient, gradient=gradient)
+    other = None if jacobian is None else jacobian.density(value=not gradient, gradient=gradient)
 
     def objective(free: Floats) -> tuple[float, Any]:
         value, slope = function(density, free, gradient)
@@ -95,7 +104,9 @@ def objective_of(space: Space, jacobian: Space | None, function: Callable[..., A
     return objective
 
 
-def search_starts(method: str, space: Space, starts: Floats, key: Key, threads: int | None) -> Floats:
+def search_starts(
+    method: str, space: Space, starts: Floats, key: Key, threads: int | None
+) -> Floats:
     """Better starts, by the density of the free coordinates, whose modes lie off the bounds."""
     block = np.flatnonzero(~space.transform.is_integer)
     if not block.size:

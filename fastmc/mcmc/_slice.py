@@ -20,7 +20,9 @@ class Slice(Kernel):
 
     _effort = 20.0
 
-    def __init__(self, width: ArrayLike | None = None, *, max_steps: int = 32, on: On = None) -> None:
+    def __init__(
+        self, width: ArrayLike | None = None, *, max_steps: int = 32, on: On = None
+    ) -> None:
         super().__init__(on)
         if width is not None and checks.floats("width", width).ndim > 1:
             raise ValueError(f"width must be a number or a vector, got {width!r}")

@@ -74,7 +74,11 @@ class Starter:
         else:
             culprits = [i for i in range(min(free.size, _MOST_PROBES)) if self._is_cured(free, i)]
             fault = f"log_prob is {value}"
-            fault += f"; another value of {name_coordinates(self.transform, culprits)} would do" if culprits else ""
+            fault += (
+                f"; another value of {name_coordinates(self.transform, culprits)} would do"
+                if culprits
+                else ""
+            )
         point = layout.describe(self.transform.apply(free)[0])
         raise ValueError(f"no chain can start at {where}. At {point}, {fault}")
 
@@ -87,6 +91,7 @@ class Starter:
             except Exception:  # a guess of ours must not hide the real fault
                 continue
         return False
+
 
 def given_starts(transform: Transform, starts: Any) -> list[Floats]:
     """Flat points from a sequence of points, or from a dict of arrays with a row per chain."""
@@ -111,8 +116,10 @@ def find_starts(
     space, given = target._space, None
     if isinstance(starts, str):
         checks.choice("starts", starts, _SEARCHES)
-    elif starts is not None and len(given := given_starts(space.transform, starts)) != chains:
-        raise ValueError(f"starts has {len(given)} points, but there are {chains} chains")
+    elif starts is not None:
+        given = given_starts(space.transform, starts)
+        if len(given) != chains:
+            raise ValueError(f"starts has {len(given)} points, but chains is {chains}")
     search = Stream(key, _START_STREAMS - 1)
     with blas.single_threaded(space.uses_blas):
         if kernel._bounds_by_guards() and space.mode == "traced":

@@ -17,7 +17,7 @@ cdef State* new_states(Arena arena, Py_ssize_t count, Py_ssize_t padded) except 
 
 
 cdef class View(Density):
-    """A density made from another one. It shares that one's clock, and leaves errors at the root."""
+    """A density made from another. It shares that one's clock, and leaves errors at the root."""
 
     def __init__(self, Density inner not None, Py_ssize_t size):
         super().__init__(size, inner.has_gradient, inner.cost)

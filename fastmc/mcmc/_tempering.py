@@ -50,11 +50,23 @@ class Tempering(Container):
         self.kernel = RandomWalk() if kernel is None else check_kernel("kernel", kernel)
         super().__init__([self.kernel], on)
         if betas is not None and (temperatures is not None or max_temperature is not None):
-            raise TypeError("betas fixes the ladder, so give neither temperatures nor max_temperature")
+            raise TypeError(
+                "betas fixes the ladder, so give neither temperatures nor max_temperature"
+            )
         if reference is not None and max_temperature is not None:
-            raise TypeError("with a reference the ladder ends at beta 0, so give no max_temperature")
-        self.temperatures = None if temperatures is None else checks.count("temperatures", temperatures, 2, _MOST_RUNGS)
-        self.max_temperature = None if max_temperature is None else checks.number("max_temperature", max_temperature, 1)
+            raise TypeError(
+                "with a reference the ladder ends at beta 0, so give no max_temperature"
+            )
+        self.temperatures = (
+            None
+            if temperatures is None
+            else checks.count("temperatures", temperatures, 2, _MOST_RUNGS)
+        )
+        self.max_temperature = (
+            None
+            if max_temperature is None
+            else checks.number("max_temperature", max_temperature, 1)
+        )
         self.reference = None if reference is None else check_distributions("reference", reference)
         self.betas = None if betas is None else _check_betas(betas, reference is not None)
         self._source = None if reference is None else _Source(self.reference)
@@ -107,7 +119,9 @@ def _check_betas(betas: ArrayLike, has_reference: bool) -> Floats:
         raise ValueError(f"betas must be 2 to {_MOST_RUNGS} numbers that start at 1, got {betas!r}")
     checks.require("betas", array, np.diff(array, prepend=2) < 0, "strictly decreasing")
     if array[-1] < 0 or (array[-1] == 0) != has_reference:
-        raise ValueError(f"betas must end at 0 with a reference and above 0 without, got {array[-1]}")
+        raise ValueError(
+            f"betas must end at 0 with a reference and above 0 without, got {array[-1]}"
+        )
     return array
 
 
@@ -125,7 +139,8 @@ class _TemperingPlan(Plan):
             self.calls_python |= reference.mode == "python"
 
     def stepper(self, density: Density, stream: Stream) -> Stepper:
-        reference = self.reference and self.reference.density(gradient=self.needs_gradient)
+        space = self.reference
+        reference = None if space is None else space.density(gradient=self.needs_gradient)
         rungs = [
             part.stepper(TemperedDensity(density, reference, stream, beta), stream)
             for part, beta in zip(self.parts, self.betas, strict=True)
