@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Noise(Protocol):
 def as_array(name: str, value: Any) -> Any:
     """A float64 array or scalar, or the tracer's counterpart of one."""
     if isinstance(value, Symbolic):
-        return value
+        is_narrow = isinstance(value, np.ndarray) and value.dtype != np.float64
+        return cast(Any, value).astype(np.float64) if is_narrow else value
     if type(value) is float or type(value) is np.float64:
         return np.float64(value)
     if isinstance(value, list | tuple) and _holds_symbols(value):
@@ -48,14 +49,18 @@ def _holds_symbols(value: Any) -> bool:
 
 
 def replace_where(condition: Any, replacement: float, value: Any) -> Any:
-    if isinstance(condition, Symbolic) or condition.any():
+    if not is_known(condition) or condition.any():
         return np.where(condition, replacement, value)
     return value
 
 
 def is_known(*values: Any) -> bool:
-    """Whether these are plain numbers, and not the tracer's."""
-    return not any(isinstance(value, Symbolic) for value in values)
+    """Whether these hold numbers, as the tracer's data do until a parameter is written in."""
+    return all(
+        not isinstance(value, Symbolic)
+        or (isinstance(value, np.ndarray) and getattr(value, "written", None) is None)
+        for value in values
+    )
 
 
 def surely(condition: Any) -> bool:

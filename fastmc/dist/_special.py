@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.dist._base import Noise, is_known
+from fastmc.dist._base import Noise, is_known, surely
 
 
 def gammaln(x: Any) -> Any:
@@ -29,7 +29,7 @@ def betaln(a: Any, b: Any) -> Any:
 
 def weighted(weight: Any, logarithm: Any) -> Any:
     """weight * logarithm, where a zero weight wins over an infinite logarithm."""
-    if isinstance(weight, np.ndarray | np.generic) and np.all(weight != 0):
+    if surely(weight != 0):
         return weight * logarithm
     return weight * np.where((weight == 0) & np.isinf(logarithm), 0.0, logarithm)
 

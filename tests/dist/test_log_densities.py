@@ -185,3 +185,19 @@ def test_other_scipy_distributions_are_wrapped(frozen, shape):
 def test_anything_else_is_refused():
     with pytest.raises(TypeError, match="proposal must be a distribution"):
         as_distribution("proposal", stats.norm)
+
+
+def test_arrays_of_data_inside_a_traced_function():
+    outcomes, chances = np.array([1, 0, 1], np.uint8), np.arange(1.0, 9)
+
+    def log_prob(x):
+        mean = np.zeros(3)
+        mean[1] = x[0]
+        return (
+            dist.Bernoulli(logits=x).logpdf(outcomes).sum()
+            + dist.MultivariateNormal(mean, COV).logpdf(x)
+            + dist.Categorical(chances).logpdf(outcomes).sum()
+            + dist.Gamma(1 + mean**2).logpdf(chances[:3]).sum()
+        )
+
+    assert_allclose(fm.Target(log_prob, np.ones(3), mode="traced").log_prob(MEAN), log_prob(MEAN))

@@ -1,0 +1,148 @@
+"""Importance sampling."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastmc._runtime import checks
+from fastmc._runtime.core import draw_key
+from fastmc._runtime.types import Floats, Key, Seed
+from fastmc._runtime.warn import ConvergenceWarning, warn
+from fastmc.diagnostics._estimate import Estimate
+from fastmc.direct._expect import as_estimate
+from fastmc.direct._mapping import PointFunction
+from fastmc.direct._pareto import pareto_shape
+from fastmc.direct._source import Draws, Source, shaped
+from fastmc.direct._weigher import Weigher, match
+from fastmc.dist import Categorical
+from fastmc.model import Target
+from fastmc.model._layout import Layout
+
+# The variance is infinite from a shape of 0.5, which a finite sample tends to underestimate.
+_DOUBTFUL_SHAPE = 0.4
+_HARMLESS_WEIGHT = (
+    4  # times the mean. The shape has no scale, and so can be large for even weights.
+)
+_FEWEST_EFFECTIVE = 20
+_CHUNK = 2**15
+
+
+class WeightedDraws(Draws):
+    """`draws` from `proposal`, with their unnormalised `log_weights` and normalised `weights`.
+
+    `ess` is the effective sample size, and `pareto_k` the shape of the weights' tail.
+    `log_evidence` is the log of the mean weight, which estimates the normalising constant.
+    """
+
+    def __init__(
+        self, rows: Floats, layout: Layout, log_weights: Floats, proposal: Any, threads: int | None
+    ) -> None:
+        super().__init__(rows, layout)
+        self.log_weights, self.proposal, self._threads = log_weights, proposal, threads
+        size, peak = len(rows), float(log_weights.max())
+        if peak == -math.inf:
+            raise ValueError(
+                f"all {size} weights are zero: log_prob is -inf or NaN wherever the proposal fell"
+            )
+        weights = log_weights - peak
+        with np.errstate(under="ignore"):
+            total = float(np.exp(weights, out=weights).sum())
+            weights *= 1 / total
+            self.ess = min(float(size), 1 / float(np.einsum("i,i", weights, weights)))
+        self.weights: Floats = weights
+        self.log_evidence = peak + math.log(total / size)
+        self.log_evidence_stderr = math.sqrt((size / self.ess - 1) / (size - 1))
+        self.pareto_k = pareto_shape(weights)
+        self._greatest_weight = 1 / total
+
+    def __repr__(self) -> str:
+        return (
+            f"<{len(self.draws)} weighted draws, ESS {self.ess:.0f}, Pareto k {self.pareto_k:.2f}, "
+            f"log evidence {self.log_evidence:.6g} ± {self.log_evidence_stderr:.2g}>"
+        )
+
+    def expect(
+        self, f: Callable[..., Any], *, self_normalized: bool = True, vectorized: bool = False
+    ) -> Estimate:
+        """The mean of `f` under the target. `f` takes a point as `log_prob` does.
+
+        With `self_normalized=False` it is the unbiased estimate of the integral of
+        `f * exp(log_prob)`, which is that mean only if `log_prob` is normalised.
+        """
+        rows, weights, size = self._rows, self.weights, len(self._rows)
+        if not weights.all():  # f need not be defined outside the support
+            rows, weights = rows[weights > 0], weights[weights > 0]
+        function = PointFunction("f", f, self._layout, rows, len(rows), vectorized, self._threads)
+        checks.fits_in_memory("the values of f", 8 * len(rows) * function.width, "return fewer")
+        values = function.values((0, 0, 0, 0), len(rows))
+        variance = np.zeros(function.width)
+        with np.errstate(all="ignore"):
+            mean = weights @ values
+            step = max(1, _CHUNK // function.width)
+            for start in range(0, len(rows), step):
+                terms, shares = values[start : start + step].T.copy(), weights[start : start + step]
+                if self_normalized:
+                    terms = (terms - mean[:, None]) * shares
+                else:
+                    terms = terms * shares - mean[:, None] / size
+                variance += np.einsum("ij,ij->i", terms, terms)
+            if self_normalized:
+                return as_estimate(mean, variance, function.shape)
+            variance = (variance + (size - len(rows)) * (mean / size) ** 2) * (size / (size - 1))
+            value, stderr = as_estimate(mean, variance, function.shape)
+            return Estimate(value * np.exp(self.log_evidence), stderr * np.exp(self.log_evidence))
+
+    def resample(self, size: int | None = None, *, rng: Seed = None) -> Any:
+        """Unweighted draws, chosen with replacement; by default as many as there are now."""
+        size = len(self._rows) if size is None else checks.count("size", size, 0)
+        checks.fits_in_memory("the draws", 8 * size * self._layout.size, "ask for a smaller size")
+        chosen = Categorical(self.weights).sample(size, threads=self._threads, rng=rng)
+        return shaped(self._rows[chosen], self._layout)
+
+    def _warn_if_doubtful(self) -> None:
+        size = len(self._rows)
+        is_uneven = self._greatest_weight * np.count_nonzero(self.weights) > _HARMLESS_WEIGHT
+        if self.pareto_k > _DOUBTFUL_SHAPE and is_uneven:
+            doubt = (
+                f"their tail has Pareto k = {self.pareto_k:.2f}, so their variance may be infinite"
+            )
+        elif self.ess < min(_FEWEST_EFFECTIVE, size / 10):
+            doubt = f"the effective sample size is {self.ess:.1f} of {size}"
+        else:
+            return
+        warn(
+            f"the importance weights cannot be trusted: {doubt}. Use a proposal that is closer to "
+            "the target and has heavier tails, such as adaptive_importance finds",
+            ConvergenceWarning,
+        )
+
+
+def importance(
+    log_prob: Any, proposal: Any, size: int, *, threads: int | None = None, rng: Seed = None
+) -> WeightedDraws:
+    """`size` draws from `proposal`, weighted to follow `log_prob`, which need not be normalised.
+
+    A point has the shape of one draw from `proposal`, which may be a dict of distributions.
+    Weights that cannot be trusted give a ConvergenceWarning.
+    """
+    size, key = checks.count("size", size, 2), draw_key(rng)
+    target, source = match(log_prob, "proposal", proposal)
+    check_room(size, source)
+    return weighted_draws(target, source, proposal, size, threads, key)
+
+
+def check_room(size: int, source: Source) -> None:
+    checks.fits_in_memory("the draws", 8 * size * (source.size + 2), "ask for a smaller size")
+
+
+def weighted_draws(
+    target: Target, source: Source, proposal: Any, size: int, threads: int | None, key: Key
+) -> WeightedDraws:
+    weigher = Weigher(target, source, size, threads)
+    rows, log_weights = weigher.weigh(key, size)
+    result = WeightedDraws(rows, target._layout, log_weights, proposal, threads)
+    weigher.warn_if_undefined()
+    result._warn_if_doubtful()
+    return result

@@ -1,0 +1,26 @@
+from collections.abc import Sequence
+
+from fastmc._runtime.types import Floats, Integers, Key
+from fastmc.model._density import Density
+from fastmc.trace._tape import Tape
+
+class Job:
+    block_size: int
+
+class MapJob(Job):
+    def __init__(self, tape: Tape, threads: int, block_size: int) -> None: ...
+    def values(self, key: Key, count: int, rows: Floats | None) -> Floats: ...
+    def sums(self, key: Key, count: int, rows: Floats | None, centre: Floats) -> Floats: ...
+
+class WeighJob(Job):
+    def __init__(
+        self, tape: Tape | None, densities: Sequence[Density], block_size: int, stand_in: Floats
+    ) -> None: ...
+    def weigh(self, key: Key, points: Floats, log_weights: Floats) -> None: ...
+    def sift(self, key: Key, points: Floats, log_weights: Floats, log_bound: float) -> Integers: ...
+
+class HullJob(Job):
+    def __init__(
+        self, densities: Sequence[Density], table: Floats, tolerance: float, block_size: int
+    ) -> None: ...
+    def run(self, key: Key, count: int) -> tuple[Floats, int, Floats]: ...

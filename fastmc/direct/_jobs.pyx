@@ -1,0 +1,347 @@
+"""The native loops of independent sampling. Block k of a job always uses stream k of its key."""
+
+import numpy as np
+
+from fastmc._runtime.tasks import run_blocks
+
+cimport cython
+from libc.math cimport INFINITY, fabs
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memcpy, memmove, memset
+
+from fastmc._runtime.core cimport Arena, Stream, doubles_of, integers_of, vectors
+from fastmc._runtime.csrc cimport fm_seed, fm_stream
+from fastmc._runtime.tasks cimport DONE, FAILED, BlockJob, Clock
+from fastmc.model._density cimport Density, evaluate, evaluate_rows
+from fastmc.trace._machine cimport Machine, run_machine
+
+
+cdef enum:
+    BATCH = 256  # candidates whose random numbers the hull sampler makes at once
+
+
+@cython.final
+cdef class Worker:
+    """What one thread writes."""
+
+    cdef Stream stream
+    cdef Machine machine
+    cdef Density density
+    cdef double* scratch
+
+
+cdef inline void lanes_to_rows(double* rows, const double* columns, Py_ssize_t width,
+                               Py_ssize_t lanes, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i, lane
+    if width == 1 or lanes == 1:
+        memcpy(rows, columns, width * count * sizeof(double))
+        return
+    for i in range(width):
+        for lane in range(count):
+            rows[lane * width + i] = columns[i * lanes + lane]
+
+
+cdef class Job(BlockJob):
+    """Work on `count` points, `block_size` at a time. A subclass implements `work`."""
+
+    cdef list workers
+    cdef Arena arena
+    cdef void** slots
+    cdef uint64_t key[4]
+    cdef int64_t count
+    cdef readonly int64_t block_size
+    cdef Py_ssize_t lanes
+
+    def __init__(self, int threads, int64_t block_size, tape, densities, Py_ssize_t scratch):
+        cdef Worker worker
+        self.lanes = 1 if tape is None else tape.lanes
+        self.block_size = max(block_size // self.lanes, 1) * self.lanes
+        self.workers, self.arena = [], Arena()
+        self.slots = <void**>self.arena.take(threads * sizeof(void*))
+        for index in range(threads):
+            worker = Worker()
+            worker.stream = Stream((0, 0, 0, 0))
+            worker.machine = None if tape is None else Machine(tape)
+            worker.density = densities[index] if densities else None
+            worker.scratch = worker.stream.arena.doubles(scratch)
+            self.workers.append(worker)
+            self.slots[index] = <void*>worker
+
+    cdef int64_t blocks_for(self, int64_t count) noexcept:
+        return (count + self.block_size - 1) // self.block_size
+
+    cdef int launch(self, key, int64_t count) except -1:
+        self.key, self.count = key, count
+        run_blocks(self, self.blocks_for(count), len(self.workers))
+        return 0
+
+    cdef int run_block(self, int64_t block, int worker, Clock* clock) noexcept nogil:
+        cdef void* slot = self.slots[worker]
+        cdef int64_t start = block * self.block_size
+        cdef bint has_density = (<Worker>slot).density is not None
+        fm_seed((<Worker>slot).stream.raw, self.key, block)
+        if has_density:
+            (<Worker>slot).density.ledger.clock = clock
+        cdef int status = self.work(<Worker>slot, block, start,
+                                    min(self.block_size, self.count - start))
+        if has_density:
+            (<Worker>slot).density.ledger.clock = NULL
+        return status
+
+    cdef int work(self, Worker worker, int64_t block, int64_t start,
+                  Py_ssize_t count) noexcept nogil:
+        return FAILED
+
+    def raise_error(self):
+        cdef Worker worker
+        for worker in self.workers:
+            if worker.density is not None and worker.density.error is not None:
+                worker.density.raise_error()
+
+
+@cython.final
+cdef class MapJob(Job):
+    """Runs a tape on given rows, or on its own draws if it has no input. Uses its first output."""
+
+    cdef const double* rows
+    cdef const double* centre
+    cdef double* ones
+    cdef double* out
+    cdef Py_ssize_t row_width, width
+
+    def __init__(self, tape, int threads, int64_t block_size):
+        self.row_width = tape.inputs[0].size // tape.lanes if tape.inputs else 0
+        self.width = tape.outputs[0].size // tape.lanes
+        super().__init__(threads, block_size, tape, None, tape.lanes + 2 * self.width)
+        self.ones = self.arena.doubles(self.lanes)
+        for lane in range(self.lanes):
+            self.ones[lane] = 1
+
+    cdef object fill(self, out, key, int64_t count, rows):
+        if self.row_width and rows.shape != (count, self.row_width):
+            raise ValueError("the rows do not fit this tape")
+        self.rows, self.out = doubles_of(rows) if self.row_width else NULL, doubles_of(out)
+        self.launch(key, count)
+        return out
+
+    def values(self, key, int64_t count, rows):
+        self.centre = NULL
+        return self.fill(np.empty((count, self.width)), key, count, rows)
+
+    def sums(self, key, int64_t count, rows, centre):
+        """For each block, the sums of the values' distances from `centre`, and of their squares."""
+        if centre.size != self.width:
+            raise ValueError("the centre does not fit this tape")
+        self.centre = doubles_of(centre)
+        return self.fill(np.empty((self.blocks_for(count), 2, self.width)), key, count, rows)
+
+    cdef int work(self, Worker worker, int64_t block, int64_t start,
+                  Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t i, lane, filled, lanes = self.lanes, width = self.width
+        cdef int64_t end = start + count
+        cdef double* sums = worker.scratch + lanes
+        cdef const double* results = worker.machine.outputs[0]
+        memset(sums, 0, 2 * width * sizeof(double))
+        while start < end:
+            filled = min(lanes, end - start)
+            for i in range(self.row_width):
+                for lane in range(filled):
+                    worker.machine.inputs[0][i * lanes + lane] = (
+                        self.rows[(start + lane) * self.row_width + i]
+                    )
+            run_machine(worker.machine, worker.stream.raw)
+            if self.centre == NULL:
+                lanes_to_rows(self.out + start * width, results, width, lanes, filled)
+            else:
+                self.add_up(sums, results, filled, worker.scratch)
+            start += filled
+        if self.centre != NULL:
+            memcpy(self.out + 2 * width * block, sums, 2 * width * sizeof(double))
+        return DONE
+
+    cdef void add_up(self, double* sums, const double* results, Py_ssize_t filled,
+                     double* distances) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double distance
+        for i in range(self.width):
+            if filled == 1:
+                distance = results[i * self.lanes] - self.centre[i]
+                sums[i] += distance
+                sums[self.width + i] += distance * distance
+            else:
+                vectors.perturb(distances, results + i * self.lanes, -self.centre[i], self.ones,
+                                self.ones, filled)
+                sums[i] += vectors.dot(distances, self.ones, filled)
+                sums[self.width + i] += vectors.dot(distances, distances, filled)
+
+
+@cython.final
+cdef class WeighJob(Job):
+    """Weighs proposals by a density. The tape gives a point and the log density to divide by.
+
+    Where that is not finite, the weight is zero, and the density sees `stand_in` for the point.
+    """
+
+    cdef Py_ssize_t width
+    cdef double log_bound
+    cdef double* stand_in
+    cdef double* points
+    cdef double* log_weights
+    cdef int64_t* places
+    cdef int64_t* kept
+
+    def __init__(self, tape, densities, int64_t block_size, stand_in):
+        self.width = densities[0].size
+        room = max(block_size, tape.lanes if tape else 1) * (self.width + 2)
+        super().__init__(len(densities), block_size, tape, densities, room)
+        self.stand_in = self.arena.doubles(self.width)
+        for i in range(self.width):
+            self.stand_in[i] = stand_in[i]
+
+    def weigh(self, key, points, log_weights):
+        """Fills both arrays. Without a tape, they hold its two outputs at first."""
+        self.places = NULL
+        self.start(key, points, log_weights)
+
+    def sift(self, key, points, log_weights, double log_bound):
+        """As `weigh`, but moves the accepted to the front, and returns where they were."""
+        cdef int64_t block, start, count, total = 0, blocks = self.blocks_for(len(points))
+        places, kept = np.empty(len(points), np.int64), np.empty(blocks, np.int64)
+        self.places, self.kept, self.log_bound = integers_of(places), integers_of(kept), log_bound
+        self.start(key, points, log_weights)
+        for block in range(blocks):
+            start, count = block * self.block_size, self.kept[block]
+            memmove(self.points + total * self.width, self.points + start * self.width,
+                    count * self.width * sizeof(double))
+            memmove(self.log_weights + total, self.log_weights + start, count * sizeof(double))
+            memmove(self.places + total, self.places + start, count * sizeof(int64_t))
+            total += count
+        return places[:total]
+
+    cdef int start(self, key, points, log_weights) except -1:
+        if points.shape != (log_weights.size, self.width):
+            raise ValueError("the points do not fit this density")
+        self.points, self.log_weights = doubles_of(points), doubles_of(log_weights)
+        return self.launch(key, len(points))
+
+    cdef int work(self, Worker worker, int64_t block, int64_t start,
+                  Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t i, width = self.width, row_bytes = self.width * sizeof(double)
+        cdef double* divisors = worker.scratch
+        cdef double* values = divisors + self.block_size
+        cdef double* rows = values + self.block_size
+        self.propose(worker, rows, divisors, start, count)
+        if self.places == NULL:
+            memcpy(self.points + start * width, rows, count * row_bytes)
+        for i in range(count):
+            if not fabs(divisors[i]) < INFINITY:
+                divisors[i] = INFINITY
+                memcpy(rows + i * width, self.stand_in, row_bytes)
+        if evaluate_rows(worker.density, rows, width, count, values):
+            return FAILED
+        if self.places == NULL:
+            for i in range(count):
+                self.log_weights[start + i] = values[i] - divisors[i]
+            return DONE
+
+        cdef int64_t* places = self.places + start
+        cdef Py_ssize_t j, kept = 0
+        for i in range(count):
+            values[i] -= divisors[i]
+        cdef double* slack = divisors
+        worker.stream.raw.fill.exponential(worker.stream.raw, slack, count)
+        for i in range(count):
+            places[kept] = start + i
+            kept += values[i] + slack[i] > self.log_bound
+        for i in range(kept):
+            self.log_weights[start + i] = values[places[i] - start]
+            for j in range(width):
+                self.points[(start + i) * width + j] = rows[(places[i] - start) * width + j]
+        self.kept[block] = kept
+        return DONE
+
+    cdef void propose(self, Worker worker, double* rows, double* divisors, int64_t start,
+                      Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t filled, done = 0, width = self.width
+        if worker.machine is None:
+            memcpy(rows, self.points + start * width, count * width * sizeof(double))
+            memcpy(divisors, self.log_weights + start, count * sizeof(double))
+            return
+        while done < count:
+            filled = min(self.lanes, count - done)
+            run_machine(worker.machine, worker.stream.raw)
+            lanes_to_rows(rows + done * width, worker.machine.outputs[0], width, self.lanes, filled)
+            memcpy(divisors + done, worker.machine.outputs[1], filled * sizeof(double))
+            done += filled
+
+
+# A row of `Hull.table`. At a depth d below `top` the point is `origin + stride * d`, and the
+# squeeze lies `gap + gap_slope * d` below the envelope. `fall` is the greatest depth, or 0 in an
+# endless tail. `chance` and `alias` are the piece's entries in the alias tables.
+cdef struct Piece:
+    double chance, alias, origin, stride, top, fall, inverse_fall, gap, gap_slope
+
+
+@cython.final
+cdef class HullJob(Job):
+    """Rejection under a piecewise exponential envelope, with a squeeze."""
+
+    cdef object table
+    cdef const Piece* pieces
+    cdef Py_ssize_t piece_count
+    cdef double tolerance
+    cdef double* draws
+    cdef double* reports
+
+    def __init__(self, densities, table, double tolerance, int64_t block_size):
+        if table.shape[1] * sizeof(double) != sizeof(Piece):
+            raise ValueError("this is not the table of a hull")
+        super().__init__(len(densities), block_size, None, densities, 4 * BATCH + 8)
+        self.table, self.pieces, self.piece_count = table, <Piece*>doubles_of(table), len(table)
+        self.tolerance = tolerance
+
+    def run(self, key, int64_t count):
+        """The draws, the number of proposals, and the points seen outside the hull or squeeze."""
+        draws, reports = np.empty(count), np.full((self.blocks_for(count), 2), np.nan)
+        self.draws, self.reports = doubles_of(draws), doubles_of(reports)
+        self.launch(key, count)
+        return draws, int(reports[:, 0].sum()), reports[~np.isnan(reports[:, 1]), 1]
+
+    cdef int work(self, Worker worker, int64_t block, int64_t start,
+                  Py_ssize_t count) noexcept nogil:
+        cdef fm_stream* stream = worker.stream.raw
+        cdef double* choices = worker.scratch
+        cdef double* depths = choices + 2 * BATCH
+        cdef double* slack = depths + BATCH
+        cdef double* point = slack + BATCH
+        cdef double* draws = self.draws + start
+        cdef const Piece* pieces = self.pieces
+        cdef const Piece* piece
+        cdef Py_ssize_t index, other, i = BATCH, done = 0, proposals = 0
+        cdef double depth, gap, value, shortfall, piece_count = self.piece_count
+        while done < count:
+            if i == BATCH:
+                stream.fill.uniform(stream, choices, 2 * BATCH)
+                stream.fill.exponential(stream, depths, 2 * BATCH)
+                i = 0
+            index = <Py_ssize_t>(choices[i] * piece_count)
+            other = <Py_ssize_t>pieces[index].alias
+            piece = pieces + other + (index - other) * (choices[BATCH + i] < pieces[index].chance)
+            # An exponential variable modulo the fall is a truncated one, at no logarithm's cost.
+            depth = depths[i] - piece.fall * <int64_t>(depths[i] * piece.inverse_fall)
+            draws[done] = piece.origin + piece.stride * depth
+            gap = piece.gap + piece.gap_slope * depth
+            if slack[i] > gap:
+                done += 1
+            else:
+                point[0] = draws[done]
+                if evaluate(worker.density, point, NULL, &value):
+                    return FAILED
+                shortfall = piece.top - depth - value
+                if not -self.tolerance <= shortfall <= gap + self.tolerance:
+                    self.reports[2 * block + 1] = point[0]
+                    break
+                done += slack[i] > shortfall
+            i, proposals = i + 1, proposals + 1
+        self.reports[2 * block] = proposals
+        return DONE

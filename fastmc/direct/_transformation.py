@@ -1,0 +1,126 @@
+"""Draws as functions of uniform ones."""
+
+import math
+import types
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from fastmc._runtime import checks
+from fastmc._runtime.core import Stream, draw_key
+from fastmc._runtime.types import Floats, Seed
+from fastmc.direct._mapping import PointFunction
+from fastmc.direct._source import Source, next_key
+from fastmc.direct._support import find_support, parse_domain
+from fastmc.dist import Uniform
+from fastmc.dist._base import as_shape, new_noise
+
+_SCAN_POINTS = 65
+
+
+def box_muller(
+    size: int | Iterable[int] | None = None,
+    method: str = "trigonometric",
+    *,
+    threads: int | None = None,
+    rng: Seed = None,
+) -> Any:
+    """Standard normal draws, by the "trigonometric" or the "polar" form of the transformation."""
+    checks.choice("method", method, ("trigonometric", "polar"))
+    shape = as_shape(size)
+    noise = new_noise(rng, threads, math.prod(shape))
+    return (noise.polar(shape) if method == "polar" else noise.normal(shape))[()]
+
+
+def inverse_cdf(
+    quantile: Callable[..., Any] | None = None,
+    size: int | Iterable[int] | None = None,
+    *,
+    cdf: Callable[..., Any] | None = None,
+    pdf: Callable[..., Any] | None = None,
+    domain: tuple[float | None, float | None] | None = None,
+    vectorized: bool = False,
+    threads: int | None = None,
+    rng: Seed = None,
+) -> Any:
+    """Draws of `quantile(u)` for uniform u, which is never 0 or 1.
+
+    In place of `quantile`, give a continuous `cdf` or a `pdf`, which need not be normalised. SciPy
+    inverts it on `domain`, to an error in u of about 1e-10.
+    """
+    if (quantile is None) == (cdf is None and pdf is None):
+        raise TypeError("give either quantile, or cdf or pdf")
+    if quantile is not None and domain is not None:
+        raise TypeError("domain goes with cdf or pdf, and not with quantile")
+    shape = as_shape(size)
+    count = math.prod(shape)
+    checks.fits_in_memory("the draws", 8 * count, "ask for a smaller size")
+    keys, source = Stream(draw_key(rng)), Source("u", Uniform())
+    if quantile is None:
+        quantile, vectorized = _numerical_quantile(cdf, pdf, *parse_domain(domain)), True
+    function = PointFunction(
+        "quantile", quantile, source.layout, source, max(count, 1), vectorized, threads
+    )
+    checks.fits_in_memory("the draws", 8 * count * function.width, "ask for a smaller size")
+    draws = function.values(next_key(keys), count) if count else np.empty(0)
+    if count and np.isnan(draws.min()):
+        raise ValueError("quantile must give a number for every u between 0 and 1, but gave NaN")
+    return draws.reshape(shape + function.shape)[()]
+
+
+def _numerical_quantile(
+    cdf: Callable[..., Any] | None, pdf: Callable[..., Any] | None, low: float, high: float
+) -> Callable[[Floats], Any]:
+    from scipy.stats import sampling
+
+    name, function = ("pdf", pdf) if cdf is None else ("cdf", cdf)
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, got {function!r}")
+
+    def scalar(x: float) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return float(function(np.float64(x)))
+        except OverflowError:  # in `math`, far out in a tail
+            return float(cdf is not None and x > 0)
+
+    try:
+        if cdf is not None:
+            # Linear interpolation is all that a CDF allows alone. Its slope makes it cubic.
+            slope = pdf or (lambda x: _slope(scalar, x, low, high))
+            law = types.SimpleNamespace(cdf=scalar, pdf=slope)
+            inverse = sampling.NumericalInverseHermite(law, domain=(low, high), u_resolution=1e-10)
+        else:
+            centre = _dense_point(scalar, low, high)
+            law = types.SimpleNamespace(pdf=scalar)
+            inverse = sampling.NumericalInversePolynomial(law, domain=(low, high), center=centre)
+    except sampling.UNURANError as error:
+        raise ValueError(
+            f"SciPy cannot invert {name} on the domain ({low}, {high}): {error}. It must be "
+            "continuous and describe a distribution on one interval"
+        ) from None
+    return inverse.ppf  # type: ignore[no-any-return]
+
+
+def _slope(cdf: Callable[[float], float], x: float, low: float, high: float) -> float:
+    """A difference quotient, over a step that is long enough to rise above rounding."""
+    step = 1e-6 * (abs(x) or 1e-3)
+    for _ in range(8):
+        left, right = max(x - step, low), min(x + step, high)
+        if (rise := cdf(right) - cdf(left)) > 1e-13:
+            break
+        step *= 8
+    return max(rise, 0.0) / (right - left)
+
+
+def _dense_point(pdf: Callable[[float], float], low: float, high: float) -> float:
+    """A point near the highest density, from which SciPy sets out."""
+
+    def height(x: float) -> float:
+        return value if (value := pdf(x)) > 0 else 0.0
+
+    start = find_support("pdf", lambda x: height(x) > 0, low, high)
+    offsets = np.geomspace(1e-4, 1e4, _SCAN_POINTS) * max(1.0, abs(start))
+    points = np.concatenate([[start], start - offsets, start + offsets])
+    return max(points[(low < points) & (points < high)].tolist(), key=height)  # type: ignore[no-any-return]
