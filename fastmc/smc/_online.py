@@ -1,0 +1,179 @@
+"""Filtering one observation at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from fastmc._runtime import checks
+from fastmc._runtime.core import draw_key
+from fastmc._runtime.threads import choose_threads
+from fastmc._runtime.types import Floats, Seed
+from fastmc.diagnostics._estimate import Estimate
+from fastmc.smc._cloud import Cloud, Settings, report_faults
+from fastmc.smc._filter import key_of_run
+from fastmc.smc._model import Model
+from fastmc.smc._programs import Programs
+from fastmc.smc._proposals import as_proposal
+from fastmc.smc._result import Summaries, read_summaries, warn_if_degenerate, weighted_estimate
+from fastmc.smc._scene import Scene, SteadyNoise
+from fastmc.smc._series import LATER, Format, Series, as_model, read_steps
+
+
+def _summary(name: str) -> Any:
+    return property(lambda self: getattr(self._summaries(), name))
+
+
+class ParticleFilter:
+    """A filter that takes its observations as they come, in constant memory.
+
+    It has the options of `particle_filter`, gives the same numbers for the same `rng`, and holds
+    the attributes of a `FilterResult` for the latest step. Pickled, it goes on exactly; a traced
+    model is then kept as its tapes, so its functions may be lambdas.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        particles: int = 1000,
+        *,
+        proposal: Any = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        threads: int | None = None,
+        rng: Seed = None,
+    ) -> None:
+        self._source: Any = as_model("model", model), as_proposal(proposal)
+        self._settings = Settings.checked(particles, resampling, ess_threshold)
+        self._settings.require_memory(4)
+        choose_threads(threads, 1)
+        self._threads, self._key = threads, key_of_run(draw_key(rng), 0)
+        self._cloud: Cloud | None = None
+        self._form = Format(())
+        self._latest: Floats | None = None
+        self._read: Summaries | None = None
+
+    def __repr__(self) -> str:
+        return f"<ParticleFilter of {self._settings.particles} particles after {self.steps} steps>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._cloud is None:
+            try:
+                shape = self._source[0]._observed_shape(Scene(SteadyNoise()))
+            except TypeError:  # it needs inputs, whose shape is not known yet
+                return vars(self)
+            twin = object.__new__(ParticleFilter)
+            vars(twin).update(vars(self))
+            twin._bind(Format(shape), np.zeros((1, math.prod(shape))))
+            return twin.__getstate__()
+        programs, is_scalar = self._cloud.programs, math.prod(self._form.observed) == 1
+        for kind in range(LATER if self.steps else 0, 2 * LATER):
+            if not (is_scalar and kind % LATER == 1):  # one number cannot be partly missing
+                programs.program(kind)
+        return vars(self) | {"_source": None}
+
+    def _bind(self, form: Format, rows: Floats) -> Cloud:
+        model, proposal = self._source
+        programs = Programs(Series(model, form, rows, proposal), self._settings.particles)
+        self._cloud, self._form = Cloud(programs, self._settings, self._key, self._threads), form
+        return self._cloud
+
+    def update(self, observation: Any, inputs: Any = None) -> Self:
+        """One step. None or NaN is a missing observation. A step that fails changes nothing."""
+        if observation is None:
+            observation = np.full(self._shape_of_missing(inputs), np.nan)
+        observed = checks.floats("observation", observation)[None]
+        given = None if inputs is None else np.asarray(inputs)[None]
+        start = self.steps
+        form, steps = read_steps(observed, given, not start)
+        cloud = self._cloud
+        if cloud is None or (not start and self._source is not None):
+            cloud = self._bind(form, steps.rows)
+        self._require(form, steps.rows[0])
+        # The model's functions may read variables that have changed since the last step.
+        states = cloud.some_states() if start else [np.zeros(cloud.outline.layout.size)]
+        for state in states[:1]:
+            cloud.programs.check(int(steps.kinds[0]), state, steps.rows[0], retrace=True)
+        outcome = cloud.advance(steps)
+        if len(outcome.summaries):
+            self._latest, self._read = outcome.summaries[0], None
+        report_faults(cloud.programs, steps, outcome, start)
+        warn_if_degenerate(outcome.summaries[:, 3], self._settings.particles, start)
+        return self
+
+    def _shape_of_missing(self, inputs: Any) -> Any:
+        if self._cloud is not None:
+            return self._form.observed
+        if inputs is not None:
+            raise ValueError("give a missing first observation as NaN, so that it has a shape")
+        return self._source[0]._observed_shape(Scene(SteadyNoise()))
+
+    def _require(self, form: Format, row: Floats) -> None:
+        known = self._form
+        if math.prod(form.observed) != math.prod(known.observed):
+            raise ValueError(f"observation must have shape {known.observed}, got {form.observed}")
+        if form.inputs != known.inputs:
+            wanted = "be None" if known.inputs is None else f"have shape {known.inputs}"
+            raise ValueError(f"inputs must {wanted}, as at the first step, got shape {form.inputs}")
+        inputs = row[math.prod(known.observed) :]
+        if known.inputs_are_integers and np.any(inputs != np.floor(inputs)):
+            self._take_real_inputs(inputs)
+
+    def _take_real_inputs(self, inputs: Floats) -> None:
+        """The first inputs only happened to be whole numbers."""
+        assert self._cloud is not None
+        programs = self._cloud.programs
+        if not isinstance(programs.system, Series):
+            raise ValueError(f"inputs must be integers, as at the first step, got {inputs}")
+        programs.system.form = self._form = self._form._replace(inputs_are_integers=False)
+        programs.forget_traces()
+
+    def _started(self) -> Cloud:
+        if self._cloud is None or self._latest is None:
+            raise ValueError("this filter has no particles yet; call update first")
+        return self._cloud
+
+    def _summaries(self) -> Summaries:
+        if self._read is None:
+            outline = self._started().outline
+            assert self._latest is not None
+            self._read = read_summaries(outline, self._latest)
+        return self._read
+
+    @property
+    def steps(self) -> int:
+        return 0 if self._cloud is None else self._cloud.engine.steps
+
+    @property
+    def mode(self) -> str:
+        return self._started().programs.mode
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self._summaries().log_likelihood) if self.steps else 0.0
+
+    log_likelihood_stderr: float = _summary("log_likelihood_stderr")
+    log_predictive: float = _summary("log_predictive")
+    ess: float = _summary("ess")
+    resampled: bool = _summary("resampled")
+    mean: Any = _summary("mean")
+    var: Any = _summary("var")
+    stderr: Any = _summary("stderr")
+    regimes: Estimate | None = _summary("regimes")
+
+    @property
+    def particles(self) -> Any:
+        """A copy, with the axes (particle, ...)."""
+        cloud = self._started()
+        return cloud.outline.layout.unflatten(cloud.weighted_states()[0])
+
+    @property
+    def log_weights(self) -> Floats:
+        """Normalised."""
+        return self._started().weighted_states()[1]
+
+    def expect(self, function: Callable[..., Any]) -> Estimate:
+        """The filtered mean of a function of one state."""
+        cloud = self._started()
+        return weighted_estimate(function, cloud.outline.layout, *cloud.weighted_states())

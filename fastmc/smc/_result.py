@@ -1,0 +1,206 @@
+"""What a filter gives back."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastmc._runtime import checks
+from fastmc._runtime.types import Floats, Integers, Seed
+from fastmc._runtime.warn import ConvergenceWarning, warn
+from fastmc.diagnostics._estimate import Estimate
+from fastmc.model._apply import apply_to_rows
+from fastmc.model._layout import Layout
+from fastmc.smc._cloud import History
+from fastmc.smc._resample import resample
+from fastmc.smc._smoothing import Smoother
+from fastmc.smc._system import Outline
+
+_BATCHES = 32
+_FEWEST_EFFECTIVE = 2
+
+
+class Summaries(NamedTuple):
+    """The engine's rows, or one of them, by name."""
+
+    log_predictive: Any
+    log_likelihood: Any
+    log_likelihood_stderr: Any
+    ess: Any
+    resampled: Any
+    mean: Any
+    var: Any
+    stderr: Any
+    regimes: Estimate | None
+    expectation: Estimate | None
+
+
+def read_summaries(outline: Outline, table: Floats) -> Summaries:
+    count, angles, layout = outline.summarised, list(outline.angles), outline.layout
+    moments = np.stack(np.split(table[..., 5:], 3, -1))  # means, variances, squared errors
+    sizes = [count, len(angles), len(angles), outline.regimes and count, outline.regimes]
+    state, sines, cosines, spreads, regimes, expected = np.split(moments, np.cumsum(sizes), -1)
+    if angles:
+        square = np.clip(sines[0] ** 2 + cosines[0] ** 2, 1e-300, 1)
+        state[0][..., angles] = np.arctan2(sines[0], cosines[0])
+        # That of the wrapped normal law; a tiny one is more exact from the sines' own variances.
+        scatter = np.clip(sines[1] + cosines[1], 0, 0.5)
+        state[1][..., angles] = np.where(square > 0.5, -np.log1p(-scatter), -np.log(square))
+        state[2][..., angles] = (sines[2] + cosines[2]) / square
+    if outline.regimes:
+        state[1] += spreads[0]
+    if count < layout.size:
+        layout = Layout.of({"x": (count,)}, False)
+    shaped = layout.as_floats().unflatten
+    expectation = None
+    if outline.expectation is not None:
+        value, _, square = expected.reshape(3, *table.shape[:-1], *outline.expectation)
+        expectation = Estimate(value, np.sqrt(square))
+    step, total, square, ess, resampled = np.moveaxis(table[..., :5], -1, 0).copy()
+    return Summaries(
+        *(step, total, np.sqrt(square), ess, resampled != 0),
+        *(shaped(state[0]), shaped(state[1]), shaped(np.sqrt(state[2]))),
+        Estimate(regimes[0], np.sqrt(regimes[2])) if outline.regimes else None,
+        expectation,
+    )
+
+
+def weighted_estimate(
+    function: Callable[..., Any], layout: Layout, states: Floats, log_weights: Floats
+) -> Estimate:
+    """The error comes from batches of neighbours, as in the engine."""
+    if not callable(function):
+        raise TypeError(f"expected a function of the state, got {function!r}")
+    alive = log_weights > -np.inf
+    weights = np.exp(log_weights[alive])
+    values = apply_to_rows(function, _OneArgument(layout.entries, layout.is_dict), states[alive])
+    mean, batches = np.tensordot(weights, values, 1), min(_BATCHES, len(weights))
+    starts = np.arange(batches) * len(weights) // batches
+    parts = np.add.reduceat((values - mean).T * weights, starts, -1)
+    inflation = batches / (batches - 1) if batches > 1 else np.nan
+    return Estimate(mean[()], np.sqrt(inflation * np.sum(parts**2, -1)).T[()])
+
+
+class _OneArgument(Layout):
+    """A dict state is one argument, where the dict of a `log_prob` is several."""
+
+    def call(self, function: Callable[..., Any], flat: Any) -> Any:
+        return function(self.unflatten(flat))
+
+
+def warn_if_degenerate(ess: Floats, particles: int, first_step: int = 0) -> None:
+    poor = np.flatnonzero(ess < min(_FEWEST_EFFECTIVE, particles / 20))
+    if len(poor):
+        warn(
+            f"One particle held nearly all the weight at {len(poor)} of {len(ess)} steps, first at "
+            f"step {first_step + poor[0]}, so the estimates and their errors are in doubt. "
+            "Try more particles, resampling, or a proposal that sees the observation.",
+            ConvergenceWarning,
+        )
+
+
+class FilterResult:
+    """Arrays have the step as their first axis. For a dict state they come in dicts.
+
+    `mean` and `var` are those of the state given the observations so far, and `stderr` is the
+    Monte Carlo error of `mean`. `log_predictive` has each step's term of `log_likelihood`. `ess` is
+    the effective sample size after each step, and `resampled` says which steps began by resampling.
+    `expectation` is that of `expect`, and `regimes` the chance of each regime of a switching model.
+    """
+
+    def __init__(
+        self,
+        outline: Outline,
+        table: Floats,
+        mode: str,
+        history: History | None,
+        smoother: Smoother | None,
+    ) -> None:
+        found = read_summaries(outline, table)
+        self.log_likelihood = float(found.log_likelihood[-1])
+        self.log_likelihood_stderr = float(found.log_likelihood_stderr[-1])
+        self.log_predictive: Floats = found.log_predictive
+        self.mean, self.var, self.stderr = found.mean, found.var, found.stderr
+        self.ess: Floats = found.ess
+        self.resampled, self.mode = found.resampled, mode
+        self.regimes, self.expectation = found.regimes, found.expectation
+        self._layout, self._history, self._smoother = outline.layout, history, smoother
+        if history is not None:
+            history.log_weights[...] -= self.log_predictive[:, None]
+
+    def __repr__(self) -> str:
+        return (
+            f"<FilterResult of {len(self.ess)} steps, log likelihood {self.log_likelihood:.6g} ± "
+            f"{self.log_likelihood_stderr:.2g}, least ESS {self.ess.min():.0f}, {self.mode}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_smoother": None}  # it holds the model's functions
+
+    def _past(self) -> History:
+        if self._history is None:
+            raise ValueError("this needs the particles' history: filter with history=True")
+        return self._history
+
+    @property
+    def particles(self) -> Any:
+        """With the axes (step, particle, ...)."""
+        return self._layout.unflatten(self._past().states.transpose(0, 2, 1))
+
+    @property
+    def log_weights(self) -> Floats:
+        """Normalised, with the axes (step, particle)."""
+        return self._past().log_weights
+
+    @property
+    def ancestors(self) -> Integers:
+        """Each particle's parent among those of the step before."""
+        return self._past().parents
+
+    def expect(self, function: Callable[..., Any]) -> Estimate:
+        """The filtered mean at each step of a function of one state."""
+        states, log_weights, _ = self._past()
+        pairs = zip(states.transpose(0, 2, 1), log_weights, strict=True)
+        estimates = [weighted_estimate(function, self._layout, *pair) for pair in pairs]
+        return Estimate(*map(np.array, zip(*estimates, strict=True)))
+
+    def paths(self, size: int | None = None, *, rng: Seed = None) -> Any:
+        """Ancestral paths, with the axes (path, step, ...).
+
+        By default those of all the last particles, which `log_weights[-1]` weighs; or `size` of
+        them, drawn by weight.
+        """
+        past = self._past()
+        last = np.arange(past.parents.shape[1])
+        if size is not None:
+            last = resample(past.log_weights[-1], size=self._room_for(size), log=True, rng=rng)
+        return self._trace_back(last, lambda step, chosen: past.parents[step, chosen])
+
+    def smooth(self, size: int = 100, *, moves: int | None = 20, rng: Seed = None) -> Any:
+        """Draws of the whole path given all observations, with the axes (path, step, ...).
+
+        Going backwards, each path chooses among the particles by `moves` Metropolis steps from its
+        ancestor. With `moves=None` it weighs every particle, at that much more cost.
+        """
+        past, size = self._past(), self._room_for(size)
+        moves = None if moves is None else checks.count("moves", moves)
+        if self._smoother is None:
+            raise ValueError("smoothing needs a StateSpace, and a result that was not pickled")
+        last, choose = self._smoother.backward(past, size, moves, rng)
+        return self._trace_back(last, choose)
+
+    def _room_for(self, size: Any) -> int:
+        count = checks.count("size", size)
+        numbers = count * math.prod(self._past().states.shape[:2])
+        checks.fits_in_memory("the paths", 8 * numbers, "ask for a smaller size")
+        return count
+
+    def _trace_back(self, chosen: Integers, before: Callable[[int, Integers], Integers]) -> Any:
+        states = self._past().states
+        paths = np.empty((len(chosen), *states.shape[:2]))
+        for step in reversed(range(len(states))):
+            paths[:, step] = states[step][:, chosen].T
+            if step:
+                chosen = before(step, chosen)
+        return self._layout.unflatten(paths)
