@@ -113,7 +113,7 @@ cdef void share_out(Plan* plan, Nursery* nursery) noexcept nogil:
             left -= broods[block].drawn
             placed += certain + broods[block].drawn
     else:
-        plan.u = fm_stratum_uniform(plan.key[1], 0) if plan.method == SYSTEMATIC else -1
+        plan.u = (plan.key[1] >> 11) * 2.0**-53 if plan.method == SYSTEMATIC else -1
         while last and broods[last].mass == 0:
             last -= 1
         for block in range(plan.blocks):
