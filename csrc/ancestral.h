@@ -1,0 +1,31 @@
+/* Steps of ancestral sampling, on a batch of samples at once. */
+#ifndef FM_ANCESTRAL_H
+#define FM_ANCESTRAL_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include "isa.h"
+
+#define FM_BATCH 128
+
+/* Where a factor's entry lies: at `offset`, plus each variable's state times its stride. */
+typedef struct {
+    int64_t offset, count;
+    const int64_t *variables, *strides;
+} fm_address;
+
+/* `states` has a row of FM_BATCH numbers for each variable, and is aligned to 64 bytes. */
+typedef struct {
+    /* `below` holds, for each state, the probability of all earlier states. */
+    void (*draw)(const fm_address *parents, const double *below, int64_t size, const double *uniforms,
+                 const int64_t *states, int64_t *drawn);
+    void (*score)(const fm_address *, const double *log_tables, const int64_t *states, double *log_weights);
+    /* values = exp(values - shift) */
+    void (*exponentiate)(double *values, double shift);
+} fm_ancestral_kernels;
+
+FM_DECLARE_TABLES(fm_ancestral_kernels, fm_ancestral);
+#define fm_pick_ancestral(level) FM_PICK(fm_ancestral, level)
+
+#endif

@@ -1,0 +1,372 @@
+"""Discrete Markov random fields."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastmc._runtime import checks
+from fastmc._runtime.core import draw_key
+from fastmc._runtime.types import Floats, Integers, Seed, Shape
+from fastmc.diagnostics import Estimate
+from fastmc.discrete import _annealing, _builders, _uai
+from fastmc.discrete._answer import Answer, warn_of
+from fastmc.discrete._constraints import IMPOSSIBLE
+from fastmc.discrete._elimination import exact_findings
+from fastmc.discrete._engines import ClusterEngine, Engine, FactorEngine, LatticeEngine, engine_for
+from fastmc.discrete._factors import FactorGraph
+from fastmc.discrete._gibbs import gibbs_findings, tempering_findings
+from fastmc.discrete._names import Sites
+from fastmc.discrete._pairs import Lattice, Pairs, binary_pairs
+from fastmc.discrete._results import Annealed, Sweeps, smallest_integer
+from fastmc.discrete._spins import MOST_LABELS
+from fastmc.discrete._team import LEAST_BETA, Resources, Team, check_team_size
+from fastmc.discrete._text import FilePath, Source, write_text
+
+_MOST_TEMPERED_VARIABLES = 2000
+_LARGEST_BETA = 1e100
+_LOG_RANGE = np.log([np.finfo(float).smallest_subnormal, np.finfo(float).max])
+
+
+class MRF:
+    """A distribution over discrete variables: p(x) ∝ exp(-beta E(x)).
+
+    Args:
+        sizes: the number of states of each variable.
+        factors: pairs (variables, table), with one axis of the table for each variable. The
+            product of the tables is exp(-E), and a zero forbids a state.
+        log: whether the tables hold logarithms.
+    """
+
+    def __init__(self, sizes: Iterable[int], factors: Any, *, log: bool = False) -> None:
+        self._adopt(_builders.factor_graph(sizes, factors, log))
+
+    def _adopt(
+        self, model: FactorGraph | Pairs | Lattice, shape: Shape | None = None, spins: bool = False
+    ) -> Self:
+        self._model, self._spins = model, spins
+        self.shape = shape or model.sizes.shape
+        return self
+
+    @property
+    def sizes(self) -> Integers:
+        """The number of states of each variable."""
+        return np.broadcast_to(self._model.sizes, math.prod(self.shape))
+
+    @classmethod
+    def ising(cls, J: Any, h: ArrayLike | None = None) -> Self:
+        """Spins of ±1 with E = -Σ_{i<j} J_ij s_i s_j - Σ h_i s_i, for a dense or sparse J = J.T."""
+        return cls.__new__(cls)._adopt(_builders.ising(J, h), spins=True)
+
+    @classmethod
+    def potts(cls, J: Any, states: int, h: ArrayLike | None = None) -> Self:
+        """States 0, 1, ... with E = -Σ_{i<j} J_ij [x_i = x_j] - Σ h[i, x_i]."""
+        return cls.__new__(cls)._adopt(_builders.potts(J, states, h))
+
+    @classmethod
+    def lattice(
+        cls,
+        shape: int | Sequence[int],
+        coupling: ArrayLike = 1.0,
+        field: ArrayLike = 0.0,
+        *,
+        periodic: bool | Sequence[bool] = True,
+        states: int | None = None,
+    ) -> Self:
+        """An Ising lattice in 1 to 3 dimensions, or a Potts lattice if `states` is given.
+
+        `coupling` is one number, one for each axis, or an array (axis, *shape) with the bond from
+        each site to the next. `field` broadcasts to `shape`, or for Potts to (*shape, states).
+        """
+        model, shape = _builders.lattice(shape, coupling, field, periodic, states)
+        return cls.__new__(cls)._adopt(model, shape, states is None)
+
+    @classmethod
+    def rbm(cls, weights: Any, visible_bias: ArrayLike = 0.0, hidden_bias: ArrayLike = 0.0) -> Self:
+        """A restricted Boltzmann machine of 0/1 units, visible first: E = -v W h - a v - b h."""
+        return cls.__new__(cls)._adopt(
+            _builders.boltzmann_machine(weights, visible_bias, hidden_bias)
+        )
+
+    @classmethod
+    def read(cls, path: FilePath) -> Self:
+        """Reads a UAI file, of either kind."""
+        model = _uai.parse(Source.open(path))
+        return cls(model.sizes, zip(model.scopes, model.tables, strict=True))
+
+    @staticmethod
+    def read_evidence(path: FilePath) -> dict[int, int]:
+        """Reads a UAI evidence file as {variable: state}."""
+        return _uai.parse_evidence(Source.open(path))
+
+    def write(self, path: FilePath) -> None:
+        """Writes a UAI file, gzipped if the name ends in .gz. Spins become the states 0 and 1."""
+        graph = self._graph
+        least, greatest, _ = graph.extremes
+        if least.min(initial=0) < _LOG_RANGE[0] or greatest.max(initial=0) > _LOG_RANGE[1]:
+            raise ValueError("this field's weights lie beyond the range of a UAI file's numbers")
+        tables = [np.exp(graph.log_table(factor)) for factor in range(len(graph.offsets))]
+        scopes = [list(layout) for layout in graph.layouts]
+        write_text(path, _uai.render("MARKOV", graph.sizes.tolist(), scopes, tables))
+
+    @property
+    def _listed(self) -> FactorGraph | Pairs:
+        return self._model.pairs if isinstance(self._model, Lattice) else self._model
+
+    @property
+    def _graph(self) -> FactorGraph:
+        model = self._listed
+        return model.graph if isinstance(model, Pairs) else model
+
+    @property
+    def _names(self) -> Sites:
+        return Sites(self.sizes, self.shape, self._spins)
+
+    def energy(self, states: ArrayLike) -> Any:
+        """E for one state, or for an array (..., *shape) of them. A forbidden state has inf."""
+        indices = self._indices("states", states)
+        rows = indices.reshape(-1, len(self.sizes))
+        energies = np.array([-self._model.log_weight(row) for row in rows])
+        return energies.reshape(indices.shape[:-1])[()]
+
+    def gibbs(
+        self,
+        sweeps: int = 1000,
+        *,
+        warmup: int = 0,
+        beta: float = 1.0,
+        chains: int = 4,
+        init: ArrayLike | None = None,
+        scan: str = "fixed",
+        blocks: Iterable[Iterable[Any]] = (),
+        threads: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Sweeps:
+        """Runs `warmup` and then `sweeps` Gibbs sweeps.
+
+        Args:
+            init: one state for all chains, or one for each. By default they start at random.
+            scan: "fixed" updates each variable once a sweep; "random" picks them at random.
+            blocks: sets of variables to be drawn jointly. Variables that hard zeros tie together
+                are blocked in any case, where that is cheap.
+        """
+        random_scan = checks.choice("scan", scan, ("fixed", "random")) == "random"
+        groups = [
+            sorted({self._names.index(node) for node in _builders.listed("a block", block)})
+            for block in _builders.listed("blocks", blocks)
+        ]
+        sweeps, chains = self._check_run(sweeps, chains)
+        engine: Engine
+        if random_scan or any(groups):
+            engine = FactorEngine(self._graph, [group for group in groups if group], random_scan)
+        elif isinstance(self._model, Lattice) and self.sizes[0] <= MOST_LABELS:
+            engine = LatticeEngine(self._model, chains)
+        else:
+            engine = engine_for(self._listed)
+        resources = Resources(draw_key(rng), threads, progress)
+        return self._sweep(engine, sweeps, warmup, beta, chains, init, resources)
+
+    def swendsen_wang(
+        self,
+        sweeps: int = 1000,
+        *,
+        warmup: int = 0,
+        beta: float = 1.0,
+        chains: int = 4,
+        init: ArrayLike | None = None,
+        threads: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Sweeps:
+        """As `gibbs`, with cluster updates, which suit a ferromagnet near its critical point."""
+        sweeps, chains = self._check_run(sweeps, chains)
+        model = self._listed
+        pairs = model if isinstance(model, Pairs) else binary_pairs(model)
+        if pairs is None or np.any(pairs.coupling < 0):
+            raise ValueError(
+                "swendsen_wang needs an Ising or Potts model without negative couplings; use gibbs"
+            )
+        resources = Resources(draw_key(rng), threads, progress)
+        return self._sweep(ClusterEngine(pairs), sweeps, warmup, beta, chains, init, resources)
+
+    def query(
+        self,
+        evidence: Mapping[Any, int] | None = None,
+        *,
+        method: str = "auto",
+        samples: int = 100_000,
+        beta: float = 1.0,
+        chains: int = 16,
+        threads: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Answer:
+        """The marginals of all variables given `evidence`, a mapping {variable: state}.
+
+        `method` is "exact", "gibbs", "tempering" or "auto". `samples` counts sweeps, over all
+        chains. An answer that should not be trusted comes with a ConvergenceWarning.
+        """
+        checks.choice("method", method, ("auto", "exact", "gibbs", "tempering"))
+        samples, chains = checks.count("samples", samples), checks.count("chains", chains, 2)
+        beta, resources = _check_beta(beta), Resources(draw_key(rng), threads, progress)
+        graph, fixed = self._graph.condition(self._names.evidence(evidence))
+        findings = exact_findings(graph, method, beta)
+        if findings is None:
+            small = len(graph.sizes) <= _MOST_TEMPERED_VARIABLES
+            tempered = method == "tempering" or (method == "auto" and small)
+            sampler = tempering_findings if tempered else gibbs_findings
+            findings = sampler(graph, beta, samples, chains, resources)
+            warn_of(
+                findings.problem, "use more samples" + " or method='tempering'" * (not tempered)
+            )
+        elif findings.log_total == -math.inf:
+            raise ValueError(IMPOSSIBLE)
+        return Answer(self._names, self.sizes, fixed, findings)
+
+    def log_partition(
+        self,
+        evidence: Mapping[Any, int] | None = None,
+        *,
+        method: str = "auto",
+        beta: float = 1.0,
+        sweeps: int | None = None,
+        chains: int = 64,
+        threads: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """log Σ exp(-beta E) over the states that agree with `evidence`.
+
+        `method` is "exact", "ais" (annealed importance sampling) or "auto". By default, "ais"
+        takes from 1000 sweeps on a large model to 30,000 on a small one.
+        """
+        checks.choice("method", method, ("auto", "exact", "ais"))
+        sweeps = None if sweeps is None else checks.count("sweeps", sweeps)
+        _, chains = self._check_run(sweeps or _annealing.MOST_DEFAULT_SWEEPS, chains, 2)
+        beta, resources = _check_beta(beta), Resources(draw_key(rng), threads, progress)
+        graph, _ = self._graph.condition(self._names.evidence(evidence))
+        if (findings := exact_findings(graph, method, beta)) is not None:
+            return Estimate(findings.log_total, 0.0)
+        value, stderr, problem = _annealing.annealed_log_partition(
+            graph, beta, sweeps, chains, resources
+        )
+        warn_of(problem, "use more sweeps and chains")
+        return Estimate(value, stderr)
+
+    def anneal(
+        self,
+        sweeps: int | None = None,
+        *,
+        chains: int = 16,
+        schedule: ArrayLike | None = None,
+        threads: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Annealed:
+        """Looks for the state of least energy by simulated annealing, in 1000 sweeps by default.
+
+        `schedule` holds betas, which are spread evenly over the sweeps; without `sweeps`, each has
+        one. By default the schedule is taken from the couplings.
+        """
+        if schedule is not None:
+            schedule = checks.finite("schedule", schedule)
+            if schedule.ndim != 1 or not schedule.size:
+                raise ValueError(f"schedule must be a list of betas, got shape {schedule.shape}")
+            valid = (schedule >= 0) & (schedule < _LARGEST_BETA)
+            checks.require("schedule", schedule, valid, f"in [0, {_LARGEST_BETA:g})")
+        if sweeps is None:
+            sweeps = 1000 if schedule is None else len(schedule)
+        sweeps, chains = self._check_run(sweeps, chains)
+        if schedule is None:
+            betas = _annealing.cooling_schedule(self._listed, sweeps)
+        else:
+            places = np.linspace(0, len(schedule) - 1, sweeps)
+            betas = np.interp(places, np.arange(len(schedule)), schedule)
+        resources = Resources(draw_key(rng), threads, progress)
+        indices = _annealing.lowest_states(engine_for(self._listed), betas, chains, resources)
+        energies = np.array([-self._model.log_weight(row) for row in indices])
+        states, best = self._values(indices), np.argmin(energies)
+        return Annealed(states[best], float(energies[best]), states, energies)
+
+    def _check_run(self, sweeps: int, chains: int, least_chains: int = 1) -> tuple[int, int]:
+        sweeps = checks.count("sweeps", sweeps, 0)
+        chains = checks.count("chains", chains, least_chains)
+        each_state = 2 if isinstance(self._model, Lattice) else 12
+        check_team_size(chains, 24.0 * sweeps + each_state * float(self.sizes.sum()))
+        return sweeps, chains
+
+    def _sweep(
+        self,
+        engine: Engine,
+        sweeps: int,
+        warmup: int,
+        beta: float,
+        chains: int,
+        init: ArrayLike | None,
+        resources: Resources,
+    ) -> Sweeps:
+        warmup, beta = checks.count("warmup", warmup, 0), _check_beta(beta)
+        team = Team(engine, chains, resources, [] if init is None else self._starts(init, chains))
+        if warmup:
+            team.run(beta, warmup)
+        team.run(beta, sweeps, trace=True, tally=True)
+        states = self._values(team.states())
+        tallies = team.marginals if sweeps else functools.partial(self._indicators, states)
+        return Sweeps(states, team.energies(), self.sizes, tallies)
+
+    def _starts(self, init: ArrayLike, chains: int) -> list[NDArray[Any]]:
+        starts = self._indices("init", np.full(self.shape, init) if np.ndim(init) == 0 else init)
+        if starts.shape[:-1] not in ((), (chains,)):
+            raise ValueError(
+                f"init must have the shape {self.shape} or {(chains, *self.shape)}, "
+                f"got {np.shape(init)}"
+            )
+        for row in np.atleast_2d(starts) if isinstance(self._model, FactorGraph) else ():
+            if self._model.log_weight(row) == -math.inf:
+                raise ValueError(f"init must satisfy the hard constraints, got {row}")
+        return list(np.broadcast_to(starts, (chains, len(self.sizes))))
+
+    def _indices(self, name: str, states: ArrayLike) -> NDArray[Any]:
+        """Users' states as indices, with all variables on the last axis."""
+        array = np.asarray(states)
+        if array.dtype.kind not in "iu":
+            array = checks.floats(name, states)
+        leading = array.shape[: max(0, array.ndim - len(self.shape))]
+        if array.shape != (*leading, *self.shape):
+            raise ValueError(f"{name} must end in the shape {self.shape}, got {array.shape}")
+        if self._spins:
+            checks.require(name, array, np.abs(array) == 1, "-1 or 1")
+            return (array > 0).view(np.int8).reshape(*leading, len(self.sizes))
+        valid = (array >= 0) & (array < self.sizes.reshape(self.shape)) & (np.floor(array) == array)
+        checks.require(name, array, valid, "whole numbers below the variables' sizes")
+        return array.astype(smallest_integer(self.sizes.max())).reshape(*leading, len(self.sizes))
+
+    def _values(self, indices: NDArray[Any]) -> NDArray[Any]:
+        """The reverse of `_indices`, in place where it can be."""
+        states = indices.astype(smallest_integer(self.sizes.max()), copy=False)
+        if self._spins:
+            states *= 2
+            states -= 1
+        return states.reshape(len(states), *self.shape)
+
+    def _indicators(self, states: NDArray[Any]) -> Floats:
+        each = np.concatenate([np.arange(size) for size in self.sizes])
+        return np.array(np.repeat(self._indices("states", states), self.sizes, 1) == each, float)
+
+    def __repr__(self) -> str:
+        if isinstance(self._model, FactorGraph):
+            return f"MRF({len(self.sizes)} variables, {len(self._model.offsets)} factors)"
+        bonds = self._model.bonds if isinstance(self._model, Lattice) else len(self._model.first)
+        kind = "spins" if self._spins else f"{self.sizes[0]} states"
+        return f"MRF(shape {self.shape}, {kind}, {bonds} bonds)"
+
+
+def _check_beta(beta: float) -> float:
+    value = checks.number("beta", beta, below=_LARGEST_BETA)
+    if value < 0:
+        raise ValueError(f"beta must not be negative, got {beta!r}")
+    return max(value, LEAST_BETA)

@@ -1,0 +1,46 @@
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike, NDArray
+
+from fastmc._runtime.types import Floats, Integers, Key
+from fastmc.discrete._chain import Chain
+from fastmc.discrete._engines import Division
+from fastmc.discrete._pairs import Pairs
+
+REPLICAS: int
+LONGEST_RUN: int
+MOST_LABELS: int
+
+class LatticeChain(Chain):
+    def __init__(
+        self,
+        state: NDArray[Any],
+        energy: ArrayLike,
+        division: Division,
+        key: Key,
+        slabs: Integers,
+        extent: Sequence[int],
+        periodic: Sequence[bool],
+        coupling: float,
+        unary: Floats,
+    ) -> None: ...
+
+class ReplicaChain(Chain):
+    def __init__(
+        self,
+        state: NDArray[Any],
+        energy: ArrayLike,
+        division: Division,
+        key: Key,
+        run_starts: Integers,
+        starts: Integers,
+        neighbours: NDArray[Any],
+        gains: Floats,
+        bias: Floats,
+    ) -> None: ...
+
+class ClusterChain(Chain):
+    def __init__(
+        self, state: NDArray[Any], energy: ArrayLike, division: Division, key: Key, pairs: Pairs
+    ) -> None: ...
