@@ -116,6 +116,7 @@ FM_INLINE double s_minimum(double a, double b) { return a < b || a != a ? a : b;
 FM_INLINE double fm_dot(const double *a, const double *b, ptrdiff_t n) {
     vd total = {0};
     ptrdiff_t i = 0;
+    if (n <= FM_WIDTH) return v_sum(v_keep(v_first(n), v_load(a) * v_load(b)));
     if (n >= 4 * FM_WIDTH) {
         vd part[4] = {{0}};
         for (; i + 4 * FM_WIDTH <= n; i += 4 * FM_WIDTH)

@@ -34,13 +34,13 @@
     X(exp, 1, v_exp(a), exp(a))                                                                   \
     X(expm1, 1, v_expm1(a), expm1(a))                                                             \
     X(log, 1, v_log(a), log(a))                                                                   \
-    X(log1p, 1, v_log1p(a), log1p(a))                                                             \
+    X(log1p, 1, v_log1p(a), fm_log1p(a))                                                          \
     X(sin, 1, v_sine_wave(a, 0), sin(a))                                                          \
     X(cos, 1, v_sine_wave(a, 1), cos(a))                                                          \
     X(tanh, 1, v_tanh(a), tanh(a))                                                                \
     /* decay = exp(-|a - b|) is operand c of the next two, which then share one exponential. */   \
     X(decay, 2, v_exp(v_keep(v_ne(a, b), -v_abs(a - b))), a == b ? 1 : exp(-fabs(a - b)))         \
-    X(logaddexp, 3, v_select(v_lt(a, b), b, a) + v_log1p(c), (a < b ? b : a) + log1p(c))          \
+    X(logaddexp, 3, v_select(v_lt(a, b), b, a) + v_log1p(c), (a < b ? b : a) + fm_log1p(c))       \
     X(share, 3, v_select(v_lt(a, b), c, v_splat(1)) / (1 + c), (a < b ? c : 1) / (1 + c))
 
 /* X(name, number of operands, the result for scalars a, b), applied element by element. */
@@ -72,7 +72,7 @@
 
 /* X(name): run_<name> in tape_arrays.h or tape_linalg.h gives the meaning of the operands. */
 #define FM_ARRAY_OPS(X)                                                                          \
-    X(move) X(sum) X(dot) X(sum_log) X(reduce_sum) X(reduce_max) X(cumsum)                       \
+    X(move) X(sum) X(dot) X(sum_log) X(reduce_sum) X(reduce_max) X(cumsum) X(recur)              \
     X(gather) X(scatter) X(take) X(put) X(search) X(draw_uniform) X(draw_normal)                 \
     X(draw_exponential) X(matmul) X(panel_product) X(panel_transposed) X(cholesky)               \
     X(solve_lower) X(solve) X(slogdet)

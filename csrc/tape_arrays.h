@@ -2,10 +2,11 @@
 #include "tape.h"
 #include "vmath.h"
 
-#define ARRAY_OP(name)                                                               \
-    FM_OUTLINE void run_##name(const fm_instruction *in,                             \
-                               __attribute__((unused)) fm_stream *stream,            \
-                               __attribute__((unused)) const fm_blas *blas)
+#define RUN_OP(name)                                                                     \
+    void run_##name(const fm_instruction *in, __attribute__((unused)) fm_stream *stream, \
+                    __attribute__((unused)) const fm_blas *blas)
+#define ARRAY_OP(name) FM_OUTLINE RUN_OP(name)
+#define INLINE_OP(name) FM_INLINE RUN_OP(name)
 
 FM_INLINE void finish_reduction(const fm_instruction *in, double total) {
     *in->out = in->flags & FM_ACCUMULATE ? *in->out + total : total;
@@ -40,11 +41,12 @@ FM_INLINE double sum_of(const double *a, ptrdiff_t n) {
 }
 
 /* A copy into the middle of an array, where the padding of `copy` would do harm. */
-ARRAY_OP(move) { copy_exactly(in->out, in->a, in->n); }
+INLINE_OP(move) { copy_exactly(in->out, in->a, in->n); }
 
-ARRAY_OP(sum) { finish_reduction(in, sum_of(in->a, in->n)); }
+/* Small models are full of these, so they cost no call. */
+INLINE_OP(sum) { finish_reduction(in, sum_of(in->a, in->n)); }
 
-ARRAY_OP(dot) { finish_reduction(in, fm_dot(in->a, in->b, in->n)); }
+INLINE_OP(dot) { finish_reduction(in, fm_dot(in->a, in->b, in->n)); }
 
 /* The sum of log(a) as one logarithm of a product, with the exponents added up apart. */
 ARRAY_OP(sum_log) {
@@ -114,6 +116,20 @@ ARRAY_OP(cumsum) {
             copy_exactly(in->out + at, in->a + at, inner);
             if (k) add_multiple(in->out + at, 1, in->out + at - step, inner);
         }
+    }
+}
+
+/* out[i] = a[i] out[i - 1] + b[i], or its transpose if dims[1]. a holds dims[0] numbers: n or 1. */
+ARRAY_OP(recur) {
+    const double *a = in->a, *b = in->b;
+    double *out = in->out;
+    ptrdiff_t n = in->n, stride = in->dims[0] > 1;
+    if (in->dims[1]) {
+        double y = out[n - 1] = b[n - 1];
+        for (ptrdiff_t i = n - 1; i > 0; i--) out[i - 1] = y = s_fma(a[i * stride], y, b[i - 1]);
+    } else {
+        double y = out[0] = b[0];
+        for (ptrdiff_t i = 1; i < n; i++) out[i] = y = s_fma(a[i * stride], y, b[i]);
     }
 }
 

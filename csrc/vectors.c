@@ -59,6 +59,22 @@ static void kick(const fm_metric *metric, double step, fm_phase *at) {
     at->energy = 0.5 * v_sum(squares) - at->log_density;
 }
 
+/* For two or six vectors. The wide form adds them all up at once, by transposing. */
+FM_INLINE int any_sum_not_positive(const vd *x, int count) {
+#if FM_WIDTH == 8
+    vd pairs[3];
+    for (int k = 0; k < count / 2; k++)
+        pairs[k] = _mm512_unpacklo_pd(x[2 * k], x[2 * k + 1]) + _mm512_unpackhi_pd(x[2 * k], x[2 * k + 1]);
+#define FOLD(a, b) (vd)(_mm512_shuffle_f64x2(a, b, 0x88) + _mm512_shuffle_f64x2(a, b, 0xdd))
+    vd first = FOLD(pairs[0], pairs[count > 2]), second = count > 2 ? FOLD(pairs[2], pairs[2]) : first;
+    return v_any(v_le(FOLD(first, second), v_splat(0)));
+#else
+    int found = 0;
+    for (int k = 0; k < count; k++) found |= v_sum(x[k]) <= 0;
+    return found;
+#endif
+}
+
 static int join(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t padded) {
     const fm_span a = *older, b = *newer;
     vd dots[6] = {{0}};
@@ -69,7 +85,7 @@ static int join(const fm_span *older, const fm_span *newer, double *total, ptrdi
             dots[0] = v_fma(sum, first, dots[0]);
             dots[1] = v_fma(sum, last, dots[1]);
         }
-        return (v_sum(dots[0]) <= 0) | (v_sum(dots[1]) <= 0);
+        return any_sum_not_positive(dots, 2);
     }
     EACH_VECTOR(i, padded) {
         vd a_first = v_load(a.first + i), a_last = v_load(a.last + i), a_total = v_load(a.total + i);
@@ -83,9 +99,7 @@ static int join(const fm_span *older, const fm_span *newer, double *total, ptrdi
         dots[4] = v_fma(b_and_previous, a_last, dots[4]);
         dots[5] = v_fma(b_and_previous, b_last, dots[5]);
     }
-    int turned = 0;
-    for (int k = 0; k < 6; k++) turned |= v_sum(dots[k]) <= 0;
-    return turned;
+    return any_sum_not_positive(dots, 6);
 }
 
 static void combine(double *out, const double *base, double factor, const double *rows,

@@ -8,11 +8,13 @@ from fastmc.model._function import Function
 from fastmc.model._guards import drop_settled_comparisons
 from fastmc.model._pointer import Pointer
 from fastmc.model._transform import Transform
-from fastmc.trace._compile import choose_lanes, compile_tape, optimise
+from fastmc.trace._compile import choose_lanes, compile_tape
 from fastmc.trace._gradient import gradient
-from fastmc.trace._node import Node
+from fastmc.trace._node import Node, live_nodes
 from fastmc.trace._tape import Tape, padded
-from fastmc.trace._trace import Trace, lift
+from fastmc.trace._trace import lift
+
+_LARGE_GRAPH = 5000  # nodes from which a gradient is not made before it is needed
 
 
 class Space:
@@ -30,14 +32,17 @@ class Space:
         """A new density, made fast for what is asked: values, gradients, batches of `rows`."""
         raise NotImplementedError
 
+    def probe(self) -> Density:
+        """A density for a few values, which shares its tape with the default kernel."""
+        return self.density()
+
 
 class TracedSpace(Space):
     mode = "traced"
     has_gradient = True
 
-    def __init__(self, transform: Transform, trace: Trace) -> None:
+    def __init__(self, transform: Transform, point: Node, value: Node) -> None:
         super().__init__(transform)
-        (point,), (value,) = trace.inputs, trace.outputs
         self.free = point
         if not transform.is_identity:
             graph = point.graph
@@ -45,8 +50,9 @@ class TracedSpace(Space):
             constrained, log_jacobian = lift(transform.constrain, self.free)
             value = drop_settled_comparisons(value, point, *transform.bounds())
             (value,) = graph.rewrite([value], {point: constrained}.get)
+            graph.vectorised.update(live_nodes([value]))
             value = value + log_jacobian
-        (self.value,) = optimise([value])
+        self.value = value
         self._lane_tapes: dict[int, Tape] = {}
 
     def _compile(self, outputs: list[Node], lanes: int = 1) -> Tape:
@@ -67,6 +73,10 @@ class TracedSpace(Space):
         if lanes > 1 and lanes not in self._lane_tapes:
             self._lane_tapes[lanes] = self._compile([self.value], lanes)
         return self._lane_tapes.get(lanes)
+
+    def probe(self) -> Density:
+        is_small = len(self.value.graph.nodes) < _LARGE_GRAPH
+        return self.density(value=False, gradient=is_small)
 
     def density(self, *, value: bool = True, gradient: bool = False, rows: int = 0) -> Density:
         return TapeDensity(

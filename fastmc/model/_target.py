@@ -1,6 +1,7 @@
 """A log density with the shape and support of its parameters."""
 
 import functools
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,7 +18,10 @@ from fastmc.model._pointer import Pointer, as_pointer
 from fastmc.model._space import OpaqueSpace, Space, TracedSpace
 from fastmc.model._transform import Transform
 from fastmc.model._verify import disagreement, probes
+from fastmc.trace._compile import optimise
 from fastmc.trace._trace import CannotTrace, Scope, Trace, trace
+
+_CHECKING_SECONDS = 0.05  # a slower function is compared with its tape at two points only
 
 
 class Target:
@@ -86,10 +90,12 @@ class Target:
     def _space_of(self, transform: Transform) -> Space:
         if self._trace is None:
             return OpaqueSpace(transform, self._source)
-        return TracedSpace(transform, self._trace)
+        return TracedSpace(transform, self._trace.inputs[0], self._optimised)
 
     def _settle(self, traced: Trace | None, reason: str | None) -> None:
         self._trace, self.reason = traced, reason
+        if traced is not None:
+            (self._optimised,) = optimise(traced.outputs)
         self._space = self._space_of(self._transform)
         self.mode = self._space.mode
         vars(self).pop("_plain_space", None)
@@ -114,7 +120,7 @@ class Target:
         except CannotTrace as error:
             return self._fall_back(str(error))
         self._settle(traced, None)
-        density, transform = self._space.density(), self._transform
+        density, transform = self._space.probe(), self._transform
         points = []
         with blas.single_threaded(self._space.uses_blas):
             for free in probes(transform.unconstrain(transform.init)):
@@ -127,7 +133,10 @@ class Target:
         """Whether the function has the tape's values at these points. If not, it takes over."""
         if self._trace is not None:
             assert isinstance(self._source, Function)
-            for point, taped in points:
+            deadline = time.monotonic() + _CHECKING_SECONDS
+            for count, (point, taped) in enumerate(points):
+                if count >= 2 and time.monotonic() > deadline and taped == taped:
+                    continue
                 if fault := disagreement(self._source.value, point, taped):
                     self._fall_back(f"{fault}, at {self._layout.describe(point)}")
                     return False

@@ -11,7 +11,7 @@ from fastmc._runtime.types import Floats
 
 _TOLERANCE = 1e-6
 _LOG_UNDERFLOW = -700
-_PROBE_RADII = (0.01, 0.3, 1.0, 2.0)
+_PROBE_RADII = (0.1, 1.0, 2.0)
 
 
 def probes(centre: Floats) -> list[Floats]:

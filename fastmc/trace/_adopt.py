@@ -175,7 +175,7 @@ class Adopter:
         vars(duplicate).update({key: self.adopt(x, key) for key, x in attributes.items()})
         self.state.watch(f"an attribute of {name}", lambda: vars(duplicate))
 
-    def _class(self, kind: type) -> Any:
+    def _class(self, kind: Any) -> Any:
         if type(kind) not in (type, abc.ABCMeta) or issubclass(kind, BaseException):
             return kind
         bases = [

@@ -18,6 +18,13 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 _DTYPES = {"f": np.dtype(np.float64), "i": np.dtype(np.int64), "b": np.dtype(np.bool_)}
 _KEEPS_INTEGERS = frozenset(["add", "sub", "mul", "abs", "maximum", "minimum", "remainder", "sign"])
 _NUMBER_KINDS = {float: "f", np.float64: "f", int: "i", np.int64: "i", bool: "b", np.bool_: "b"}
+_SCALAR_SHORTCUTS = {
+    "add": "add",
+    "subtract": "sub",
+    "multiply": "mul",
+    "divide": "div",
+    "power": "power",
+}
 
 
 class Partial(Symbolic):
@@ -28,7 +35,19 @@ class Partial(Symbolic):
 
 
 def _operator(ufunc: str, reflected: bool = False) -> Callable[..., Any]:
+    op = _SCALAR_SHORTCUTS.get(ufunc)
+
     def method(self: "Traced", *others: Any) -> Any:
+        if op and not self.shape and self.kind == "f":  # the bulk of the work in Python loops
+            other, recorder = others[0], self.recorder
+            if type(other) is Traced and not other.shape and other.recorder is recorder:
+                other = other.node
+            elif type(other) in _NUMBER_KINDS:
+                other = float(other)
+            if type(other) is Node or type(other) is float:
+                recorder.operations += 1
+                left, right = (other, self.node) if reflected else (self.node, other)
+                return Traced(recorder, recorder.graph.apply(op, left, right), ())
         if others and isinstance(others[0], Partial):
             return NotImplemented
         return UFUNCS[ufunc](*others, self) if reflected else UFUNCS[ufunc](self, *others)
@@ -155,7 +174,7 @@ class Traced(Symbolic):
             FUNCTIONS["setitem"](self, index, value)
             return
         value = traced(self.recorder, value)
-        if isinstance(value, Traced):
+        if type(value) is Traced:
             value = value if self.kind == "f" else value.astype(self.dtype)
             self.ids[index] = value.ids if value.shape else self.recorder.first_id(value.node)
             self.recorder.writes += 1
@@ -197,6 +216,13 @@ class Traced(Symbolic):
         raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        if (
+            ufunc in _REFLECTED
+            and method == "__call__"
+            and not kwargs
+            and type(inputs[0]) is np.float64
+        ):
+            return _REFLECTED[ufunc](self, inputs[0])
         return apply_ufunc(self.recorder, ufunc, method, inputs, kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -288,6 +314,9 @@ class Traced(Symbolic):
     values = real  # where a pandas Series was an operand
 
 
+_REFLECTED = {getattr(np, name): _operator(name, reflected=True) for name in _SCALAR_SHORTCUTS}
+
+
 def contains_traced(value: Any) -> bool:
     return find_recorder(value) is not None
 
@@ -365,7 +394,7 @@ def elementwise(op: str, *operands: Any) -> Any:
         kind = "b"
     elif op == "where":
         kind = common_kind(arrays[1:])
-    elif arrays[0].dtype.kind == "f" or op not in _KEEPS_INTEGERS:
+    elif op not in _KEEPS_INTEGERS or getattr(arrays[0], "kind", "") == "f":
         kind = "f"
     elif (kind := common_kind(arrays)) == "b" and op == "add":
         op = "either"

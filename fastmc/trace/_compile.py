@@ -5,18 +5,20 @@ from collections.abc import Sequence
 from fastmc.trace._collapse import collapse_squares
 from fastmc.trace._lanes import LaneLowering, expand_for_lanes, varying_nodes
 from fastmc.trace._lower import Lowering
-from fastmc.trace._node import Node, live_nodes
+from fastmc.trace._node import Node, collector_paused, live_nodes
 from fastmc.trace._schedule import group_loops, make_steps
 from fastmc.trace._simplify import total
 from fastmc.trace._tape import VECTOR, Tape
 from fastmc.trace._vectorise import vectorise
 
 
+@collector_paused()
 def optimise(outputs: Sequence[Node]) -> list[Node]:
     """The rewrites that are best made before differentiation."""
     return outputs[0].graph.rewrite(vectorise(list(outputs)), collapse_squares)
 
 
+@collector_paused()
 def compile_tape(
     inputs: Sequence[Node], outputs: Sequence[Node], lanes: int = 1, shared: Sequence[Node] = ()
 ) -> Tape:

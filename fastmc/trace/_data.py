@@ -52,8 +52,8 @@ class Data(np.ndarray[Any, Any], Symbolic):
     @property
     def written(self) -> Traced | None:
         if self._written is None and self.overlays and self.size:
-            memory, ids = self.overlays.get(id(memory_of(self)), (None, None))
-            if ids is not None:
+            if overlay := self.overlays.get(id(memory_of(self))):
+                memory, ids = overlay
                 if memory.dtype != self.dtype:
                     raise Untraceable("a view of an array with another dtype")
                 scale = 8 // self.itemsize

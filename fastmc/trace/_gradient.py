@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fastmc.trace._node import Node, Untraceable, live_nodes
+from fastmc.trace._node import Node, Untraceable, collector_paused, live_nodes
 from fastmc.trace._ops import OPERATIONS, TRUTH_VALUED
 from fastmc.trace._simplify import is_not_finite, total
 
 _FLAT = TRUTH_VALUED | {"sign", "floor", "rint", "decay", "search"}
 
 
+@collector_paused()
 def gradient(output: Node, inputs: Sequence[Node], weights: Node | None = None) -> list[Node]:
     """The gradient of sum(weights * output) by each input. Random draws count as constants.
 
@@ -192,6 +193,14 @@ def _cumsum(back: _Backward, node: Node, adjoint: Node) -> None:
     )
 
 
+def _recur(back: _Backward, node: Node, adjoint: Node) -> None:
+    graph, (slope, terms) = node.graph, node.args
+    carried = graph.intern("recur", (slope, adjoint), node.size, True)
+    before = graph.concat([graph.number(0.0), graph.slice(node, 0, node.size - 1)])
+    back.add_mixed(terms, adjoint, lambda: carried)
+    back.add_lazily(slope, lambda: back.product(carried, before))
+
+
 def _take(back: _Backward, node: Node, adjoint: Node) -> None:
     table, positions = node.args
     back.add_lazily(table, lambda: node.graph.intern("put", (adjoint, positions), table.size), True)
@@ -295,6 +304,7 @@ _RULES: dict[str, Callable[[_Backward, Node, Node], None]] = {
     "reduce_sum": lambda back, node, adjoint: back.add(node.args[0], _spread(adjoint, node)),
     "reduce_max": _reduce_max,
     "cumsum": _cumsum,
+    "recur": _recur,
     "matmul": _matmul,
     "cholesky": _cholesky,
     "solve_lower": _triangular,

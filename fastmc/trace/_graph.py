@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,12 +16,14 @@ from fastmc.trace._simplify import RULES, split_factor, times, total
 
 MOST_NODES = 300_000  # while a function is traced; later passes add a bounded multiple
 LARGEST_NODE = 2**31 - 1
+_ARITHMETIC: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 
 
 class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.is_recording = False
+        self.vectorised: set[Node] = set()  # nodes that `vectorise` could not improve
         self._known: dict[Any, Node] = {}
 
     def intern(self, op: str, args: tuple[Node, ...], size: int, attr: Any = None) -> Node:
@@ -83,9 +86,11 @@ class Graph:
             if operand.op != "const":
                 foldable = False
             args.append(operand)
-        if foldable:
+        if foldable and varying_size == 1 and op in _ARITHMETIC:
+            node: Node | None = self.number(_ARITHMETIC[op](args[0].number, args[1].number))
+        elif foldable:
             with np.errstate(all="ignore"):
-                node: Node | None = self.constant(OPERATIONS[op].fold(*map(self.values, args)))
+                node = self.constant(OPERATIONS[op].fold(*map(self.values, args)))
         else:
             node = RULES[op](*args) if op in RULES else None
         if node is None:
@@ -141,40 +146,36 @@ class Graph:
 
     def concat(self, parts: Sequence[Node]) -> Node:
         """`attr` holds where each part starts, then the size."""
-        first = parts[0]
-        if len(parts) == 1:
-            return first
-        source = first.args[0] if first.op == "slice" else first
-        if all(part is source or (part.op == "slice" and part.args[0] is source) for part in parts):
-            starts = [0 if part is source else part.attr for part in parts]
-            sizes = [part.size for part in parts]
-            shifts = np.repeat(np.subtract(starts, np.cumsum(sizes) - sizes), sizes)
-            return self.gather(source, shifts + np.arange(shifts.size))
         merged: list[Node] = []
-        for is_known, group in itertools.groupby(parts, _is_known):
+        for source, group in itertools.groupby(parts, _source):
             run = list(group)
-            merged += [self._join_constants(run)] if is_known else self._join_slices(run)
+            if len(run) == 1:
+                merged += run
+            elif source is None:
+                merged.append(self._join_constants(run))
+            else:
+                merged += self._join_pieces(source, run, len(run) == len(parts))
         if len(merged) == 1:
             return merged[0]
         offsets = tuple(itertools.accumulate((part.size for part in merged), initial=0))
         return self.intern("concat", tuple(merged), offsets[-1], offsets)
 
     def _join_constants(self, parts: list[Node]) -> Node:
-        if len(parts) == 1:
-            return parts[0]
         if all(part.size == 1 for part in parts):
             return self.constant(np.array([part.number for part in parts]))
         return self.constant(np.concatenate([np.asarray(self.known_values(p)) for p in parts]))
 
-    def _join_slices(self, parts: Any) -> list[Node]:
-        spans: list[list[Any]] = []
-        for part in parts:
-            source, start = (part.args[0], part.attr) if part.op == "slice" else (part, 0)
-            if spans and spans[-1][0] is source and spans[-1][1] + spans[-1][2] == start:
-                spans[-1][2] += part.size
-            else:
-                spans.append([source, start, part.size])
-        return [self.slice(*span) for span in spans]
+    def _join_pieces(self, source: Node, parts: list[Node], is_all: bool) -> list[Node]:
+        """Slices and gathers of one node, as one of them unless a few copies are cheaper."""
+        sizes = np.array([part.size for part in parts])
+        starts = [part.attr if part.op == "slice" else 0 for part in parts]
+        edges = np.cumsum(sizes) - sizes
+        positions = np.repeat(starts - edges, sizes) + np.arange(sizes.sum())
+        for part, edge in zip(parts, edges.tolist(), strict=True):
+            if part.op == "gather":
+                positions[edge : edge + part.size] = part.attr.array
+        breaks = np.count_nonzero(np.diff(positions) != 1)
+        return [self.gather(source, positions)] if is_all or breaks not in (1, 2) else parts
 
     def transpose(self, x: Node, rows: int, columns: int) -> Node:
         return self.gather(x, np.arange(x.size).reshape(rows, columns).T.ravel())
@@ -244,18 +245,27 @@ class Graph:
             return self.gather(args[0], node.attr.array)
         if op == "sum":
             return total(args[0])
+        if op == "sum_log":
+            return total(args[0].to("log"))
         if op == "dot":
             return total(args[0] * args[1], 0)
         if op == "matmul":
             return self.matmul(args[0], args[1], *node.attr)
         return self.intern(op, tuple(args), node.size, node.attr)
 
+    def redirect(self, node: Node, new: dict[Node, Node]) -> Node:
+        """As `remake`, but faster, for new operands that offer nothing to simplify."""
+        args = tuple([new.get(arg, arg) for arg in node.args])
+        if node.op in ("slice", "gather", "concat"):
+            return self.remake(node, args)
+        return self.intern(node.op, args, node.size, node.attr)
+
     def rewrite(self, roots: Sequence[Node], replace: Callable[[Node], Node | None]) -> list[Node]:
         """The roots, rebuilt with every node for which `replace` returns another."""
         new: dict[Node, Node] = {}
         for node in live_nodes(roots):
             result = node
-            if any(arg in new for arg in node.args):
+            if new and not new.keys().isdisjoint(node.args):
                 result = self.remake(node, [new.get(arg, arg) for arg in node.args])
             result = replace(result) or result
             if result is not node:
@@ -263,5 +273,8 @@ class Graph:
         return [new.get(root, root) for root in roots]
 
 
-def _is_known(x: Node) -> bool:
-    return x.op == "const" or (x.op == "fill" and x.args[0].number is not None)
+def _source(x: Node) -> Node | None:
+    """The node whose elements these are, or None for constants."""
+    if x.op == "const" or (x.op == "fill" and x.args[0].number is not None):
+        return None
+    return x.args[0] if x.op == "slice" or x.op == "gather" else x

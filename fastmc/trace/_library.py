@@ -107,7 +107,7 @@ class _Ufunc:
         if method == "__call__" and len(inputs) > ufunc.nin:
             inputs, kwargs["out"] = inputs[: ufunc.nin], inputs[ufunc.nin :]
         elif method in ("reduce", "accumulate") and len(inputs) == 2:
-            inputs, kwargs["axis"] = inputs[:1], inputs[1]
+            inputs, kwargs["axis"] = inputs[:1], inputs[-1]
         if "out" not in kwargs and method != "at" and contains_traced((inputs, kwargs)):
             return apply_ufunc(data.recorder, ufunc, method, inputs, kwargs)
         inputs = tuple(x._original if isinstance(x, Opaque) else x for x in inputs)

@@ -157,12 +157,18 @@ class Lowering:
         n = block or length
         if op in ELEMENTWISE:
             flags = 0
-            if length > 1:
-                flags = sum(1 << position for position, arg in enumerate(args) if arg.size > 1)
+            for position, arg in enumerate(args if length > 1 else ()):
+                flags |= (arg.size > 1) << position
             self.emit_elementwise(op, n, out, [self.address(arg) for arg in args], flags, moves)
         elif op == "concat":
+            runs: list[list[int]] = []  # parts that already lie in a row move together
             for part, start in zip(args, node.attr, strict=False):
-                self.emit_move(out + start, self.address(part), part.size)
+                if runs and shift(runs[-1][1], runs[-1][2]) == self.address(part):
+                    runs[-1][2] += part.size
+                else:
+                    runs.append([out + start, self.address(part), part.size])
+            for run in runs:
+                self.emit_move(*run)
         elif op.startswith("panel_"):
             operands = [self.panel_address(args[0], length), self.address(args[1])]
             assembler.emit(op, n, out, operands, dims=[args[0].size // length], moves=moves)
@@ -201,6 +207,9 @@ class Lowering:
             self.charge(op, 4 * args[0].size)
         elif op in ("take", "search"):
             dims = [args[0].size]
+        elif op == "recur":
+            dims = [args[0].size, node.attr]
+            self.charge(op, 16 * node.size)
         elif op == "put":
             n, dims = args[0].size, [node.size]
         elif op in ("matmul", "cholesky", "solve_lower", "solve", "slogdet"):

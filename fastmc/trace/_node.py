@@ -1,6 +1,8 @@
 """Nodes of a graph: flat float64 arrays of static size. Truth values are 0 and 1."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+import gc
+from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
@@ -28,9 +30,11 @@ class Frozen:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and np.array_equal(
-            self.array.view(np.int64), other.array.view(np.int64)
-        )
+        if not isinstance(other, Frozen) or self._hash != other._hash:
+            return False
+        if self.array.size < 64:
+            return self.array.tobytes() == other.array.tobytes()
+        return np.array_equal(self.array.view(np.int64), other.array.view(np.int64))
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[["Node", "Node | float"], "Node"]:
@@ -74,6 +78,18 @@ class Node:
     __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
     __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
     __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """The cycle collector would scan a growing graph again and again, and find nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def live_nodes(roots: Iterable[Node]) -> list[Node]:

@@ -129,7 +129,8 @@ def _math(
     """`outside` tells where the real function raises, which matters inside a `try`."""
 
     def implementation(recorder: Any, *args: Any) -> Any:
-        numbers = [traced(recorder, arg).item() * 1.0 for arg in args]
+        numbers = [traced(recorder, arg).item() for arg in args]
+        numbers = [x if x.kind == "f" else x * 1.0 for x in numbers]
         if outside is not None:
             raise_if_handled(lambda: outside(numbers[0]), ValueError("math domain error"))
         result = function(*numbers)
@@ -144,7 +145,10 @@ _SAME_AS_NUMPY = """exp exp2 expm1 sin cos tan sinh cosh tanh cbrt fabs fmod cop
     radians isfinite isnan isinf""".split()  # noqa: SIM905
 _MATH: dict[str, Any] = {
     **{name: _math(getattr(np, name)) for name in _SAME_AS_NUMPY},
-    "log": _math(lambda x, base=math.e: np.log(x) / np.log(base), lambda x: x <= 0),
+    "log": _math(
+        lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+        lambda x: x <= 0,
+    ),
     "log2": _math(np.log2, lambda x: x <= 0),
     "log10": _math(np.log10, lambda x: x <= 0),
     "log1p": _math(np.log1p, lambda x: x <= -1),

@@ -92,10 +92,9 @@ def scipy_stand_in(adopter: "Adopter", value: Any) -> Any:
         implements(value)(_FUNCTIONS[key])
     elif key == "linalg.cho_solve":
         FUNCTIONS[value] = _cho_solve
-    elif package == ["stats"] and not isinstance(value, type):
-        if family := family_name(getattr(value, "dist", value)):
-            is_frozen = type(value).__name__.endswith("_frozen")
-            return _Frozen(adopter, family, value) if is_frozen else _Family(adopter, family, value)
+    elif package == ["stats"] and (family := family_name(getattr(value, "dist", value))):
+        is_frozen = type(value).__name__.endswith("_frozen")
+        return _Frozen(adopter, family, value) if is_frozen else _Family(adopter, family, value)
     return None
 
 

@@ -12,13 +12,26 @@ import numpy as np
 from fastmc.trace._node import Node
 from fastmc.trace._ops import TRUTH_VALUED
 
+_TINY = 4  # arrays up to this size cost no more than scalars
+_LONGEST_FACTOR = 5
 _SPLIT_DEPTH = 8  # how far a sum is pushed into its terms
 
 
 def split_factor(x: Node) -> tuple[Node, Node | None]:
-    """An array as another array times a scalar."""
-    if x.op == "mul" and x.size > 1 and x.args[1].size == 1:
-        return x.args[0], x.args[1]
+    """An array as another array times a scalar.
+
+    A factor that has grown extreme or long stays where it is. It may be what keeps a recurrence
+    from underflowing.
+    """
+    if x.op != "mul" or x.size == 1 or x.args[1].size > 1:
+        return x, None
+    rest = factor = x.args[1]
+    if factor.number is not None:
+        return (x.args[0], factor) if 1e-30 < abs(factor.number) < 1e30 else (x, None)
+    for _ in range(_LONGEST_FACTOR if x.size > _TINY else 0):
+        if rest.op != "mul":
+            return x.args[0], factor
+        rest = rest.args[0]
     return x, None
 
 
@@ -33,7 +46,7 @@ def _is_negation(x: Node) -> bool:
 
 
 def _is_moderate(number: float) -> bool:
-    return 1e-150 < abs(number) < 1e150
+    return 1e-50 < abs(number) < 1e50
 
 
 def is_non_negative(x: Node, depth: int = 4) -> bool:
@@ -104,7 +117,7 @@ def _div(a: Node, b: Node) -> Node | None:
         moderate = _is_moderate(sizes.min()) and _is_moderate(sizes.max())
         return a * (1 / b) if moderate else None
     if b.size == 1:
-        return a * (1 / b) if a.size > 1 else None
+        return a * (1 / b) if a.size > _TINY else None
     numerator, factor = split_factor(a)
     return None if factor is None else numerator / b * factor
 
@@ -115,6 +128,8 @@ def _power(a: Node, b: Node) -> Node | None:
         if a.op == "const" and np.all((base := a.graph.values(a)) > 0) and np.all(base < np.inf):
             return b.to("mul_unless_zero", a.to("log")).to("exp")
         return None
+    if exponent == 2:
+        return a * a
     if exponent == 0:
         return a.graph.number(1.0)
     if not (2 * exponent).is_integer() or abs(exponent) > 16:
@@ -216,7 +231,8 @@ def total(x: Node, depth: int = _SPLIT_DEPTH) -> Node:
     if x.op == "mul":
         a, b = x.args
         if b.size == 1:
-            return total(a, depth) * b
+            inner, factor = split_factor(x)
+            return graph.intern("sum", (x,), 1) if factor is None else total(inner, depth) * factor
         return graph.intern("dot", (a, b), 1)
     if x.op == "log":
         return graph.intern("sum_log", x.args, 1)

@@ -11,7 +11,7 @@ from fastmc.trace import _linalg, _numerics, _selection, _structure  # noqa: F40
 from fastmc.trace._adopt import Adopter
 from fastmc.trace._array import Traced, spread, traced
 from fastmc.trace._handlers import ErrorWatch, is_deliberate, location, watched_call
-from fastmc.trace._node import Node, Untraceable
+from fastmc.trace._node import Node, Untraceable, collector_paused
 from fastmc.trace._paths import explore
 from fastmc.trace._recorder import Recorder
 
@@ -65,6 +65,7 @@ class Scope:
         return self._draw("draw_binomial", shape, trials, probability, kind="i")
 
 
+@collector_paused()
 def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: str = "") -> Trace:
     """Records `body(scope, *arrays)`, which returns a sequence of arrays, or raises `CannotTrace`.
 

@@ -126,7 +126,9 @@ UFUNCS.update(
         "ndtr": lambda x: 0.5 * elementwise("erfc", x * -math.sqrt(0.5)),
         "ndtri": lambda p: elementwise("ndtri_exp", np.log(p)),
         "erfinv": lambda x: elementwise("ndtri_exp", np.log1p(x) - math.log(2)) * math.sqrt(0.5),
-        "beta": lambda a, b: np.exp(_betaln(a, b)) * _gamma_sign(a) * _gamma_sign(b) * _gamma_sign(a + b),
+        "beta": lambda a, b: (
+            np.exp(_betaln(a, b)) * _gamma_sign(a) * _gamma_sign(b) * _gamma_sign(a + b)
+        ),
         "xlogy": _times_log(np.log),
         "xlog1py": _times_log(np.log1p),
         "betaln": _betaln,

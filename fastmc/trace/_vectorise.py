@@ -7,14 +7,13 @@ recurrence, and by the second the work after it. Only the recurrence itself stay
 
 from collections import Counter
 from collections.abc import Hashable
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from fastmc.trace._node import Node, count_uses, live_nodes
 from fastmc.trace._ops import OPERATIONS
-from fastmc.trace._simplify import total
+from fastmc.trace._recurrence import roll_recurrences
 
 _SMALL_GRAPH = 100
 _SMALLEST_PACK = 6
@@ -24,18 +23,27 @@ _SUMS = ("sum", "dot")
 
 
 def vectorise(roots: list[Node]) -> list[Node]:
-    nodes = live_nodes(roots)
-    if len(nodes) < _SMALL_GRAPH:
+    nodes, graph = live_nodes(roots), roots[0].graph
+    if len(nodes) < _SMALL_GRAPH or len(set(nodes) - graph.vectorised) < _SMALL_GRAPH:
         return roots
-    roots = _flatten_sums(nodes, roots)
-    roots = _pack(roots, *_kinds_from_inputs(live_nodes(roots), roots))
-    return _pack(roots, *_kinds_from_outputs(live_nodes(roots)))
+    if (flat := _flatten_sums(nodes, roots)) is not roots:
+        nodes = live_nodes(flat)
+    nodes, roots = roll_recurrences(nodes, flat)
+    if (packed := _pack(nodes, roots, *_kinds_from_inputs(nodes, roots))) is not roots:
+        nodes = live_nodes(packed)
+    roots = _pack(nodes, packed, *_kinds_from_outputs(nodes))
+    graph.vectorised.update(live_nodes(roots))
+    return roots
 
 
 def _flatten_sums(nodes: list[Node], roots: list[Node]) -> list[Node]:
     """Turns long chains such as `total += term` into one sum for each kind of term."""
     uses = count_uses(nodes, roots)
-    links = {node for node in nodes if node.size == 1 and node.op in ("add", "sub")}
+    links = {
+        node
+        for node in nodes
+        if node.op in ("add", "sub") and node.args[0].size == node.args[1].size <= _LARGEST_MEMBER
+    }
     inner = {arg for node in links for arg in node.args if arg in links and uses[arg] == 1}
     flattened: dict[Node, list[tuple[Node, bool]]] = {}
     for top in links - inner:
@@ -66,11 +74,13 @@ def _flatten_sums(nodes: list[Node], roots: list[Node]) -> list[Node]:
                 kinds.setdefault(kind, []).append(new.get(term, term))
             result = graph.number(0.0)
             for (negative, *_), alike in kinds.items():  # type: ignore[misc]
-                result = result.to("sub" if negative else "add", total(graph.concat(alike)))
+                summed = graph.along_axis(
+                    "reduce_sum", graph.concat(alike), 1, len(alike), node.size
+                )
+                result = result.to("sub" if negative else "add", summed)
             new[node] = result
         elif node not in flattened and not new.keys().isdisjoint(node.args):
-            args = tuple([new.get(arg, arg) for arg in node.args])
-            new[node] = graph.intern(node.op, args, node.size, node.attr)
+            new[node] = graph.redirect(node, new)
     return [new.get(root, root) for root in roots]
 
 
@@ -115,10 +125,12 @@ def _kinds_from_outputs(nodes: list[Node]) -> tuple[dict[Node, int], dict[Node, 
     return kind, depth
 
 
-def _pack(roots: list[Node], kind: dict[Node, int], depth: dict[Node, int]) -> list[Node]:
+def _pack(
+    nodes: list[Node], roots: list[Node], kind: dict[Node, int], depth: dict[Node, int]
+) -> list[Node]:
     """Nodes of one kind share their depth, and operands have a lower one."""
     groups: dict[Any, list[Node]] = {}
-    for node in sorted(kind, key=attrgetter("index")):
+    for node in nodes:
         if node.args:
             widths = [arg.size for arg in node.args] if node.size > 1 or node.op in _SUMS else ()
             groups.setdefault((depth[node], kind[node], *widths), []).append(node)
@@ -146,9 +158,14 @@ def _is_packable(group: list[Node]) -> bool:
     first = group[0]
     return (
         len(group) >= _SMALLEST_PACK
-        and (first.op in OPERATIONS or first.op in _SUMS)
+        and (first.op in OPERATIONS or first.op in _SUMS or _is_one_gather(group))
         and max(arg.size for arg in first.args) <= _LARGEST_MEMBER
     )
+
+
+def _is_one_gather(group: list[Node]) -> bool:
+    first = group[0]
+    return first.op == "gather" and all(node.attr == first.attr for node in group)
 
 
 def _pack_group(group: list[Node], operands: list[list[Node]]) -> Node:
@@ -159,6 +176,9 @@ def _pack_group(group: list[Node], operands: list[list[Node]]) -> Node:
             if len(set(vector)) == 1:
                 return graph.matmul(graph.concat(rows), vector[0], count, width, 1)
     packed = [graph.concat(row) for row in operands]
+    if first.op == "gather":
+        starts = width * np.arange(count)[:, None]
+        return graph.gather(packed[0], (starts + first.attr.array).ravel())
     if first.op in _SUMS:
         terms = packed[0] * packed[1] if first.op == "dot" else packed[0]
         return graph.along_axis("reduce_sum", terms, count, width, 1)

@@ -81,10 +81,12 @@ def test_default_metric_is_diagonal_or_low_rank_where_that_is_enough():
     ],
     ids=repr,
 )
-@pytest.mark.filterwarnings(r"ignore:[^\n]*\n- \d trajectories diverged")
-def test_kernels_sample_a_banana(kernel):
-    run = fm.sample(BANANA, kernel=kernel, draws=3000, rng=1)
-    assert_moments(run.draws, [0, 0.3], np.sqrt([1, 0.5 + 0.18]))
+def test_kernels_sample_a_sheared_logistic(kernel):
+    def log_prob(x):
+        return fm.dist.Logistic().logpdf([x[0], x[1] - x[0]]).sum()
+
+    run = fm.sample(log_prob, np.zeros(2), kernel=kernel, draws=3000, rng=1)
+    assert_moments(run.draws, 0, np.pi * np.sqrt([1 / 3, 2 / 3]))
     if kernel.step_size:
         assert np.all(run.stats["step_size"] == kernel.step_size)
         np.testing.assert_allclose(run.tuning[0]["metric"], kernel.metric)

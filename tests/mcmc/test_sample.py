@@ -35,7 +35,9 @@ def test_random_walk_adapts_its_covariance_in_warmup_only():
     scales = np.array([1e-4, 1, 1e3])
     cov = np.array([[1, 0.99, 0], [0.99, 1, 0.1], [0, 0.1, 1]]) * np.outer(scales, scales)
     whiten = np.linalg.inv(np.linalg.cholesky(cov))
-    run = fm.sample(lambda x: normal(whiten @ x), np.zeros(3), kernel=fm.RandomWalk(), draws=10_000, rng=1)
+    run = fm.sample(
+        lambda x: normal(whiten @ x), np.zeros(3), kernel=fm.RandomWalk(), draws=10_000, rng=1
+    )
     assert_moments(run.draws @ whiten.T, 0, 1)
     for before, after in zip(run.tuning, run.extend(100).tuning, strict=True):
         assert np.linalg.cond(whiten @ before["covariance"] @ whiten.T) < 5
@@ -94,7 +96,9 @@ def test_ordinary_inputs_and_a_result_of_length_one(init, mode):
 def test_starts_are_exact():
     starts = {"s": [1.0, 2.0], "v": [[3, 4], [5, 6]]}
     options = {"kernel": fm.RandomWalk(1e-12), "chains": 2, "draws": 1, "warmup": 0}
-    run = fm.sample(lambda s, v: -s - v @ v, {"s": fm.Positive(1), "v": [0, 0]}, starts=starts, **options)
+    run = fm.sample(
+        lambda s, v: -s - v @ v, {"s": fm.Positive(1), "v": [0, 0]}, starts=starts, **options
+    )
     np.testing.assert_allclose(run.draws[:, 0], [[1, 3, 4], [2, 5, 6]])
 
 

@@ -23,7 +23,10 @@ def test_transform_inverts_and_has_the_right_jacobian(constraint):
     free = transform.unconstrain(transform.init)
     point, log_jacobian = transform.apply(free)
     np.testing.assert_allclose(point, transform.init, atol=1e-14)
-    rows = [slope_by_differences(lambda u, i=i: transform.apply(u)[0][i], free) for i in range(free.size)]
+    rows = [
+        slope_by_differences(lambda u, i=i: transform.apply(u)[0][i], free)
+        for i in range(free.size)
+    ]
     assert log_jacobian == pytest.approx(np.linalg.slogdet(rows)[1], abs=1e-8)
 
 
@@ -35,7 +38,12 @@ def test_constrained_draws_follow_their_laws(mode):
 
     def grad(rate, share, pair, weights):
         by_weights = [[1, 2, 4], [0, 1, 1]] / weights
-        return {"rate": 2 / rate - 1, "share": 1 / (share - 1), "pair": -pair, "weights": by_weights}
+        return {
+            "rate": 2 / rate - 1,
+            "share": 1 / (share - 1),
+            "pair": -pair,
+            "weights": by_weights,
+        }
 
     init = {
         "rate": fm.Positive(1),

@@ -18,7 +18,9 @@ KERNEL_TESTS = [
 
 def run_with(simd, *arguments):
     environment = os.environ | {"FASTMC_SIMD": simd}
-    return subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        [sys.executable, *arguments], env=environment, capture_output=True, text=True
+    )
 
 
 @pytest.mark.parametrize("simd", [name for name in AVAILABLE_SIMD if name != SIMD])

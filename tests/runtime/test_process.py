@@ -74,7 +74,10 @@ def test_ctrl_c_ends_a_run_and_keeps_its_draws():
 
 
 def test_omp_num_threads_is_honoured():
-    assert "threads   1" in run_script("import fastmc; fastmc.show_config()", OMP_NUM_THREADS="1").stdout
+    assert (
+        "threads   1"
+        in run_script("import fastmc; fastmc.show_config()", OMP_NUM_THREADS="1").stdout
+    )
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,8 @@ def test_bits_are_eight_interleaved_xoshiro_generators():
 
 
 @pytest.mark.parametrize(
-    ("name", "law"), [("uniform", stats.uniform), ("normal", stats.norm), ("exponential", stats.expon)]
+    ("name", "law"),
+    [("uniform", stats.uniform), ("normal", stats.norm), ("exponential", stats.expon)],
 )
 def test_draws_follow_their_law_and_are_uncorrelated(name, law):
     levels = law.cdf(getattr(Stream(draw_key(2)), name)(400_001))

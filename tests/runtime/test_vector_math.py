@@ -12,7 +12,9 @@ from fastmc.trace._machine import Machine
 rng = np.random.default_rng(4)
 SIZES = np.concatenate([10 ** rng.uniform(-323, 308, 3000), 10 ** rng.uniform(-3, 3, 9000)])
 EDGES = [0, 5e-324, 2.2e-308, 1, 1 + 2e-16, 1 - 1e-16, 708.5, 709.78, 709.79, 745.1, 745.2, np.inf]
-NEAR = np.concatenate([rng.uniform(0, 2, 4000), rng.uniform(700, 746, 1000), np.pi / 2 * np.arange(200)])
+NEAR = np.concatenate(
+    [rng.uniform(0, 2, 4000), rng.uniform(700, 746, 1000), np.pi / 2 * np.arange(200)]
+)
 POINTS = np.concatenate([SIZES, EDGES, NEAR, [np.nan]])
 POINTS = np.concatenate([POINTS, -POINTS])
 

@@ -89,7 +89,9 @@ def radial_velocity(theta):
     anomaly = mean_anomaly.copy()
     for _ in range(5):
         anomaly -= (anomaly - e * np.sin(anomaly) - mean_anomaly) / (1 - e * np.cos(anomaly))
-    true = 2 * np.arctan2(np.sqrt(1 + e) * np.sin(anomaly / 2), np.sqrt(1 - e) * np.cos(anomaly / 2))
+    true = 2 * np.arctan2(
+        np.sqrt(1 + e) * np.sin(anomaly / 2), np.sqrt(1 - e) * np.cos(anomaly / 2)
+    )
     return st.norm.logpdf(y, amplitude * (np.cos(true + omega) + e * np.cos(omega)), yerr).sum()
 
 

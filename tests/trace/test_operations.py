@@ -129,7 +129,9 @@ def test_long_arrays_run_in_blocks(rows):
         eta = design @ x + x[groups]
         spread = np.exp(0.1 * eta) + 1
         squares = np.sum((y - design @ x) ** 2) * x[0]
-        return y @ eta - np.logaddexp(0, eta).sum() - np.sum(np.log(spread)) / spread.max() - squares
+        return (
+            y @ eta - np.logaddexp(0, eta).sum() - np.sum(np.log(spread)) / spread.max() - squares
+        )
 
     assert_traces(log_prob, X, points=1)
 

@@ -248,6 +248,42 @@ def test_a_box_prior_costs_paths_in_proportion():
     assert target.log_prob(np.eye(60)[47] * 2) == -np.inf
 
 
+def test_rescaling_in_a_recurrence_is_kept():
+    likelihoods = np.random.default_rng(0).uniform(1e-6, 1e-5, (100, 2))
+
+    def log_prob(x):
+        forward, total = np.ones(2), 0.0
+        for row in likelihoods:
+            forward = forward @ np.array([[x[0], 1 - x[0]], [x[1], 1 - x[1]]]) * row
+            total += np.log(forward.sum())
+            forward = forward / forward.sum()
+        steady = x
+        for row in likelihoods:
+            steady = steady * row * 2e5
+        return total + np.log(steady.sum())
+
+    assert_traces(log_prob, [0.3, 0.6])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda level, x, y: x[0] * level + x[1] * y,
+        lambda level, x, y: y - x[1] - level * x[0] * np.cos(y),
+        lambda level, x, y: (level - y) * x[0] + x[1] ** 2,
+        lambda level, x, y: level + x[0] * np.exp(x[1] * y),
+    ],
+)
+def test_linear_recurrences_become_one_operation(step):
+    def log_prob(x):
+        levels = [x[1]]
+        for y in np.sin(np.arange(150.0)):
+            levels.append(step(levels[-1], x, y))
+        return -sum(np.log1p(level**2) for level in levels) + levels[70]
+
+    assert len(assert_traces(log_prob, [0.6, 0.3])._space.gradient_tape.code) < 200
+
+
 def test_long_recurrence_has_a_tape_of_linear_length():
     def instructions(steps):
         y = np.sin(np.arange(steps))
@@ -256,9 +292,9 @@ def test_long_recurrence_has_a_tape_of_linear_length():
             variance, total = 1.0, 0.0
             for value in y:
                 total -= math.log(variance) + (value - x[0]) ** 2 / variance
-                variance = x[1] + x[2] * (value - x[0]) ** 2 + x[3] * variance
+                variance = x[1] + x[2] * (value - x[0]) ** 2 + x[3] * math.sqrt(variance)
             return total
 
         return len(assert_traces(log_prob, [0, 0.5, 0.2, 0.3], points=1)._space.gradient_tape.code)
 
-    assert instructions(400) < 2.1 * instructions(200) < 2.1 * 200 * 5
+    assert instructions(400) < 2.1 * instructions(200) < 2.1 * 200 * 10

@@ -1,0 +1,119 @@
+import statistics
+import time
+
+import numpy as np
+import posteriors
+import pytest
+
+import fastmc as fm
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+rng = np.random.default_rng(0)
+x = np.sort(10 * rng.random(50))
+yerr = 0.1 + 0.5 * rng.random(50)
+y = 4.3 - 0.96 * x + yerr * rng.normal(size=50)
+START = np.array([-0.96, 4.3, -3.0])
+
+
+def line_fit(theta):
+    m, b, log_f = theta
+    if not (-5.0 < m < 0.5 and 0.0 < b < 10.0 and -10.0 < log_f < 1.0):
+        return -np.inf
+    model = m * x + b
+    sigma2 = yerr**2 + model**2 * np.exp(2 * log_f)
+    return -0.5 * np.sum((y - model) ** 2 / sigma2 + np.log(sigma2))
+
+
+def walking(target, steps):
+    """Evaluations inside the chain loop, with short steps that stay in the support."""
+
+    def run(seed):
+        options = {"draws": 10, "thin": steps // 10, "warmup": 0, "chains": 1, "rng": seed}
+        fm.sample(target, kernel=fm.RandomWalk(1e-4), starts=[START], **options)
+        return steps
+
+    return run
+
+
+def calling(function, calls):
+    def run(seed):
+        for _ in range(calls):
+            function(START)
+        return calls
+
+    return run
+
+
+def test_value_of_the_line_fit(race, report):
+    ours = walking(fm.Target(line_fit, START, mode="traced"), 10**6)
+    timing = race(ours, {"Python": calling(line_fit, 10_000)}, work=float)
+    detail = f"{timing.ours * 1e9:.0f} ns a step; {timing.peers['Python'] * 1e6:.1f} us a call"
+    report("line fit value: the Python call", timing.peers["Python"] / timing.ours, 30, detail)
+
+
+def test_cost_of_a_callback(race, report):
+    def log_prob(theta):
+        return 0.0
+
+    ours = walking(fm.Target(log_prob, START, mode="python"), 300_000)
+    timing = race(ours, {"Python": calling(log_prob, 300_000)}, work=float)
+    added = timing.ours - timing.peers["Python"]
+    report("1 us / time that a callback step adds", 1e-6 / added, 1, f"{added * 1e9:.0f} ns")
+
+
+@pytest.mark.parametrize("family", ["normal", "logistic"])
+def test_cost_per_row(race, report, family):
+    def regression(rows):
+        design = rng.normal(size=(rows, 10))
+        outcome = 1.0 * (rng.logistic(size=rows) < design[:, 0])
+
+        def log_prob(beta):
+            eta = design @ beta
+            if family == "normal":
+                return -0.5 * np.sum((outcome - eta) ** 2)
+            return outcome @ eta - np.sum(np.logaddexp(0, eta))
+
+        def run(seed):
+            kernel = fm.HMC(1e-4, 10, metric="unit", jitter=0)
+            fm.sample(log_prob, np.zeros(10), kernel=kernel, draws=8, warmup=0, chains=1, rng=seed)
+            return rows
+
+        return run
+
+    timing = race(regression(10**6), {"small": regression(10**5)}, work=float)
+    detail = f"{timing.ours * 1e9:.0f} ns a row; {timing.peers['small'] * 1e9:.0f} ns"
+    ratio = 2 * timing.peers["small"] / timing.ours
+    report(f"{family} regression: twice the cost per row at 1e5 / at 1e6", ratio, 1, detail)
+
+
+def garch(steps):
+    return posteriors.garch(rng.normal(size=steps), steps, 1.0)[:2]
+
+
+def hidden_markov(steps):
+    observed = rng.normal(size=steps)
+
+    def log_prob(transition, mu):
+        likelihoods = np.exp(-0.5 * (observed[:, None] - mu) ** 2)
+        forward, total = np.ones(2), 0.0
+        for row in likelihoods:
+            forward = forward @ transition * row
+            scale = forward.sum()
+            forward, total = forward / scale, total + np.log(scale)
+        return total
+
+    return log_prob, {"transition": fm.Simplex(np.full((2, 2), 0.5)), "mu": fm.Ordered([-1, 1])}
+
+
+@pytest.mark.parametrize("model", [garch, hidden_markov])
+def test_tracing_a_long_loop(report, model):
+    def seconds(steps):
+        log_prob, init = model(steps)
+        start = time.perf_counter()
+        fm.Target(log_prob, init, mode="traced")
+        return time.perf_counter() - start
+
+    short, long = (statistics.median(seconds(steps) for _ in range(5)) for steps in (1000, 3000))
+    detail = f"{long:.2f} s; {short:.2f} s for 1000"
+    report(f"1 s / tracing {model.__name__}, 3000 steps", 1 / long, 1, detail)

@@ -1,0 +1,87 @@
+"""Finds unrolled linear recurrences, y[t] = a[t] * y[t - 1] + b[t], and makes each one node."""
+
+from collections.abc import Iterator
+
+from fastmc.trace._node import Node, count_uses, live_nodes
+
+_SHORTEST = 32
+_MOST_RECURRENCES = 8
+_LINEAR = ("add", "sub", "mul")
+
+
+def roll_recurrences(nodes: list[Node], roots: list[Node]) -> tuple[list[Node], list[Node]]:
+    """The new live nodes and roots."""
+    for _ in range(_MOST_RECURRENCES):
+        chain = max(_chains(nodes), key=len, default=[])
+        if len(chain) < _SHORTEST:
+            break
+        new = _rolled(chain, count_uses(nodes, roots))
+        graph, skipped = chain[0].graph, set(chain[1:])
+        for node in nodes:
+            if node not in skipped and not new.keys().isdisjoint(node.args):
+                new[node] = graph.redirect(node, new)
+        roots = [new.get(root, root) for root in roots]
+        nodes = live_nodes(roots)
+    return nodes, roots
+
+
+def _chains(nodes: list[Node]) -> Iterator[list[Node]]:
+    """Runs of scalar nodes, each linear in the one before, whose other operands are no deeper
+    than the first node, and so cannot depend on the run."""
+    depth: dict[Node, int] = {}
+    links = []
+    for node in nodes:
+        args = node.args
+        if len(args) == 2:
+            left, right = depth[args[0]], depth[args[1]]
+            depth[node] = 1 + (left if left > right else right)
+            if node.size == 1 and left != right and node.op in _LINEAR:
+                links.append((node, args[right > left], right if left > right else left))
+        else:
+            depth[node] = 1 + max([depth[arg] for arg in args]) if args else 0
+    onward: dict[Node, tuple[int, Node, int]] = {}  # the longest run from a node, and its next step
+    for node, previous, side_depth in reversed(links):
+        length = onward[node][0] + 1 if node in onward else 1
+        if previous not in onward or onward[previous][0] < length:
+            onward[previous] = length, node, side_depth
+    for start in [node for node in reversed(onward) if onward[node][0] >= _SHORTEST]:
+        chain = [start]
+        while chain[-1] in onward and onward[chain[-1]][2] <= depth[start]:
+            chain.append(
+                onward.pop(chain[-1])[1] if len(chain) > _SHORTEST else onward[chain[-1]][1]
+            )
+        yield chain
+
+
+def _rolled(chain: list[Node], uses: dict[Node, int]) -> dict[Node, Node]:
+    """A replacement for each node of the chain that is used outside it."""
+    graph = chain[0].graph
+    one, zero = graph.number(1.0), graph.number(0.0)
+    kept: list[Node] = []
+    factors, terms = [], []
+    factor, term, products = one, zero, 0
+    for previous, node in zip(chain, chain[1:], strict=False):  # noqa: RUF007
+        left, right = node.args
+        other = right if left is previous else left
+        if node.op == "mul":
+            factor = other if factor is one else factor * other
+            term, products = term if term is zero else term * other, products + 1
+        elif node.op == "add":
+            term = other if term is zero else term + other
+        elif left is previous:
+            term = term - other
+        else:
+            factor, term = -factor, other - term
+        # Long products of factors are left to the recurrence, since they may overflow.
+        if uses[node] > 1 or node is chain[-1] or products > 3:
+            kept.append(node)
+            factors.append(factor)
+            terms.append(term)
+            factor, term, products = one, zero, 0
+    terms[0] = terms[0] + factors[0] * chain[0]
+    if len(kept) == 1:
+        return {kept[0]: terms[0]}
+    factors[0] = factors[1]  # unused, and so free to match the others
+    slope = factors[0] if len(set(factors)) == 1 else graph.concat(factors)
+    whole = graph.intern("recur", (slope, graph.concat(terms)), len(kept), False)
+    return {node: graph.intern("slice", (whole,), 1, i) for i, node in enumerate(kept)}
