@@ -9,7 +9,7 @@ def import_extra(module: str, user: str) -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        if error.name != package:
+        if error.name not in (package, module):
             raise
         raise ModuleNotFoundError(
             f"{user} needs {package}; install it with `pip install {package}`", name=package

@@ -138,10 +138,11 @@ class Job:
             dumps = pickle.dumps
         try:
             return bytes(dumps(self._job))
-        except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
+        except (pickle.PickleError, TypeError, AttributeError, ValueError, RecursionError) as error:
             raise TypeError(
-                f"the model cannot be sent to the workers of executor: {error}. Define its "
-                "functions at the top level of a module, or install cloudpickle"
+                f"the model cannot be sent to the workers of executor: {error}. A Python "
+                "function must lie at the top level of a module unless cloudpickle is installed, "
+                "and a C pointer works only with an executor of threads"
             ) from error
 
 

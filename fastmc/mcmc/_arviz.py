@@ -8,7 +8,6 @@ from fastmc._runtime.extras import import_extra
 
 
 def to_arviz(posterior: dict[str, Any], stats: dict[str, Any], attributes: dict[str, Any]) -> Any:
-    """An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on."""
     arviz, xarray = import_extra("arviz", "to_arviz"), import_extra("xarray", "to_arviz")
     if clash := posterior.keys() & {"chain", "draw"}:
         raise ValueError(f"ArviZ keeps the name {clash.pop()!r} for an axis; rename the parameter")

@@ -31,7 +31,7 @@ cdef class Chain(Task):
     cdef Column* columns
     cdef readonly Py_ssize_t width
     cdef Py_ssize_t column_count, walkers
-    cdef int64_t thin, wanted, length, origin
+    cdef int64_t thin, until, length, origin
     cdef readonly int64_t stored
 
     def __init__(self, Stepper stepper not None, forward, start, int64_t warmup, int64_t thin):
@@ -58,20 +58,23 @@ cdef class Chain(Task):
         self.column_count = stepper.stat_count
         self.columns = <Column*>self.arena.take(self.column_count * sizeof(Column))
 
-    def write_into(self, draws, log_probs, stats, int64_t row, int64_t first, stop=None):
+    def write_into(self, draws, log_probs, stats, int64_t row, int64_t first, until=None):
         """Sets where the next draws go, in whole arrays with the axes (chain, draw, ...).
 
-        The chain fills one row for each walker, starting at `row`, from draw `first` up to `stop`.
+        The chain fills one row for each walker, starting at `row`, from draw `first` on. It
+        stops when they are full, or once it has taken `until` steps since its start.
         """
         rows, length = log_probs.shape
-        stop = length if stop is None else stop
+        warmup, thin = <object>self.state.warmup, <object>self.thin
+        full = warmup + thin * (max(self.iteration - warmup, 0) // thin + length - first)
+        until = full if until is None else until
         if not (
-            0 <= row <= rows - self.walkers and 0 <= first <= stop <= length
+            0 <= row <= rows - self.walkers and 0 <= first <= length and until < full + thin
             and draws.size == log_probs.size * self.width and len(stats) == self.column_count
             and all([column.shape == log_probs.shape for column in stats])
         ):
             raise ValueError("the arrays do not fit the chain")
-        self.wanted, self.stored, self.progress = stop - first, 0, 0
+        self.until, self.stored, self.progress = until, 0, 0
         self.length, self.origin = length, row * length + first
         self.arrays = draws, log_probs, stats
         self.draws, self.log_probs = doubles_of(draws), doubles_of(log_probs)
@@ -108,7 +111,7 @@ cdef class Chain(Task):
         cdef int status = DONE
         cdef Py_ssize_t walker
         ledger.clock, ledger.slice_is_over = clock, False
-        while stored < self.wanted:
+        while state.iteration < self.until:
             if ledger.slice_is_over:
                 status = PAUSED
                 break
@@ -136,6 +139,17 @@ cdef class Chain(Task):
 
     def raise_error(self):
         self.density.raise_error()
+
+    def snapshot(self):
+        """The whole state, unless the chain was abandoned in the middle of a step."""
+        return self.arena.snapshot()
+
+    def restore(self, snapshot):
+        self.arena.restore(snapshot)
+
+    @property
+    def iteration(self):
+        return self.state.iteration
 
     @property
     def divergences(self):

@@ -1,8 +1,10 @@
 """The result of `sample`."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,11 +15,18 @@ from fastmc.diagnostics._estimate import Estimate
 from fastmc.diagnostics._screen import find_doubts
 from fastmc.diagnostics._statistics import standard_error
 from fastmc.diagnostics._summary import Summary, summary
+from fastmc.mcmc._arviz import to_arviz
 from fastmc.mcmc._chain import Chain
 from fastmc.mcmc._readings import acceptance_rates, log_evidence
-from fastmc.mcmc._sampler import Record, Sampler
+from fastmc.mcmc._sampler import Means, Record, Sampler
 from fastmc.model._apply import apply_to_rows
 from fastmc.model._layout import Layout
+
+if TYPE_CHECKING:
+    from fastmc.mcmc._checkpoint import Checkpoint
+    from fastmc.mcmc._identity import Identity
+
+_SLAB = 1 << 22  # numbers that are read at once from draws that may be larger than memory
 
 
 class Run:
@@ -28,13 +37,22 @@ class Run:
     With an `Ensemble`, the first axis holds its walkers, and `dependent` is true.
     """
 
-    def __init__(self, layout: Layout, record: Record, mode: str, dependent: bool = False) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        record: Record,
+        mode: str,
+        dependent: bool = False,
+        tuning: Sequence[dict[str, Any]] = (),
+    ) -> None:
         self._layout, self._record, self.mode, self.dependent = layout, record, mode, dependent
         self.draws: Floats = record.points.reshape(record.log_prob.shape + layout.shape)
         self.log_prob = record.log_prob
         self.stats = {"lp": record.log_prob, **record.stats}
         self._sampler: Sampler | None = None
         self._chains: list[Chain] = []
+        self._tuning = list(tuning)
+        self._checkpoint: tuple[Path, Identity | None] | None = None
 
     def __repr__(self) -> str:
         chains, draws = self.log_prob.shape
@@ -43,7 +61,7 @@ class Run:
         return f"<Run of {chains} {kind} with {draws} draws of {names}, {self.mode}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Run, (self._layout, self._record, self.mode, self.dependent)
+        return Run, (self._layout, self._record, self.mode, self.dependent, self.tuning)
 
     def keys(self) -> list[str]:
         return [entry.name for entry in self._layout.entries]
@@ -58,7 +76,7 @@ class Run:
     @property
     def tuning(self) -> list[dict[str, Any]]:
         """For each chain, what warm-up arrived at, as arguments for the same kind of kernel."""
-        return [chain.stepper.tuning() for chain in self._chains]
+        return [chain.stepper.tuning() for chain in self._chains] or self._tuning
 
     @property
     def acceptance_rate(self) -> Any:
@@ -76,58 +94,134 @@ class Run:
 
     def expect(self, function: Callable[..., Any]) -> Estimate:
         """The mean over the draws of a function that takes one point, as `log_prob` does."""
-        rows = self._record.points.reshape(-1, self._layout.size)
-        values = apply_to_rows(function, self._layout, rows)
-        values = values.reshape(self.log_prob.shape + values.shape[1:])
+        points, (chains, draws) = self._record.points, self.log_prob.shape
+        if not draws:
+            raise ValueError("this run has no draws yet")
+        step = draws if points.flags.c_contiguous else max(_SLAB // points[:, 0].size, 1)
+        parts = []
+        for first in range(0, draws, step):
+            rows = np.asarray(points[:, first : first + step]).reshape(-1, self._layout.size)
+            part = apply_to_rows(function, self._layout, rows)
+            parts.append(part.reshape(chains, len(rows) // chains, *part.shape[1:]))
+        values = np.concatenate(parts, 1) if parts[1:] else parts[0]
         return Estimate(values.mean((0, 1)), standard_error(values, self.dependent))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes an .npz file under exactly that name, for `fm.load` or `np.load`."""
+        from fastmc.mcmc._archive import as_path, write_archive
+        from fastmc.mcmc._format import Contents, columns_of, describe
+
+        contents = Contents(self._layout, self._record, self.mode, self.dependent, self.tuning)
+        header, tuning = describe(contents)
+        arrays = columns_of(self._record) | {"draws": self.draws} | tuning
+        write_archive(as_path("path", path), {"kind": "run", **header}, arrays)
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on."""
+        attributes = {"chains_are_walkers": int(self.dependent)}
+        return to_arviz({name: self[name] for name in self}, self.stats, attributes)
+
     def extend(
-        self, draws: int, *, threads: int | None = None, progress: bool | None = None
+        self,
+        draws: int,
+        *,
+        threads: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
     ) -> "Run":
-        """The run as if it had been that much longer. This one stays as it is."""
-        draws, sampler = checks.count("draws", draws), self._sampler
-        if sampler is None:
-            raise ValueError("this run was interrupted or pickled, and has no chains to extend")
-        count, have = self.log_prob.shape
-        record = sampler.allocate(self._chains[0], count, have + draws)
-        record.points[:, :have], record.log_prob[:, :have] = self._record[:2]
-        for name, values in record.stats.items():
-            values[:, :have] = self._record.stats[name]
-        chains = [sampler.copy_of(index, chain) for index, chain in enumerate(self._chains)]
-        run = Run._fill(sampler, chains, record, have, threads, progress)
-        run._warn_if_doubtful(threads)
+        """The run as if it had been that much longer. This one stays as it is.
+
+        The new draws of a run with a checkpoint are appended to that.
+        """
+        draws, means = checks.count("draws", draws), Means(threads, progress, executor)
+        if self._sampler is None:
+            raise ValueError(
+                "this run was interrupted, loaded or pickled, and has no chains to extend; a run "
+                "with a checkpoint goes on when sample is called again"
+            )
+        if self._checkpoint is None:
+            run = self._longer(draws, means, None)
+        else:
+            from fastmc.mcmc._checkpoint import open_checkpoint
+
+            folder, identity = self._checkpoint
+            if not folder.is_dir():
+                raise FileNotFoundError(f"the checkpoint {folder} of this run is gone")
+            with open_checkpoint(folder) as checkpoint:
+                if checkpoint.identity != identity or checkpoint.draws < self.log_prob.shape[1]:
+                    raise ValueError(f"the checkpoint {folder} no longer holds this run")
+                run = self._longer(draws, means, checkpoint)
+        with run._recoverable():
+            run._warn_if_doubtful(threads)
         return run
 
-    @staticmethod
-    def _begin(
-        sampler: Sampler,
-        starts: Floats,
-        draws: int,
-        threads: int | None,
-        progress: bool | None,
-    ) -> "Run":
-        chains, record = sampler.begin(starts, draws)
-        return Run._fill(sampler, chains, record, 0, threads, progress)
+    def _longer(self, draws: int, means: Means, checkpoint: "Checkpoint | None") -> "Run":
+        sampler = self._sampler
+        assert sampler is not None
+        chains = [sampler.copy_of(index, chain) for index, chain in enumerate(self._chains)]
+        if checkpoint is not None:
+            checkpoint.resume(chains)
+        total = self.log_prob.shape[1] + draws
+        return Run._reach(sampler, chains, total, means, checkpoint, self._record)
 
     @staticmethod
-    def _fill(
+    def _reach(
         sampler: Sampler,
         chains: list[Chain],
-        record: Record,
-        first: int,
-        threads: int | None,
-        progress: bool | None,
+        draws: int,
+        means: Means,
+        checkpoint: "Checkpoint | None",
+        earlier: Record | None = None,
     ) -> "Run":
-        layout, mode = sampler.space.transform.layout, sampler.space.mode
-        dependent = sampler.plan.walkers > 1
-        try:
-            sampler.fill(chains, record, first, threads, progress)
-        except BaseException as error:
-            Run(layout, _common_part(record, first, chains), mode, dependent)._attach_to(error)
-            raise
-        run = Run(layout, record, mode, dependent)
+        """Runs the chains until they have so many draws in all."""
+        checks.count("draws * thin", draws * sampler.thin)
+        walkers, have = sampler.plan.walkers, sampler.kept(chains[0].iteration)
+        if checkpoint is None:
+            record = sampler.allocate(chains[0], len(chains) * walkers, draws)
+            if earlier is not None:
+                record.put(earlier, 0, 0)
+        else:
+            checkpoint.check_room(len(chains) * walkers * draws * sampler.row_size(chains[0]))
+
+        def run_of(record: Record) -> Run:
+            return Run(sampler.space.transform.layout, record, sampler.space.mode, walkers > 1)
+
+        if checkpoint is None and means.executor is None:
+            try:
+                sampler.fill(chains, record, have, means.threads, means.progress)
+            except BaseException as error:
+                stored = have + np.repeat([chain.stored for chain in chains], walkers)
+                run_of(record.common_part(stored))._attach_to(error)
+                raise
+        else:
+            from fastmc.mcmc._legs import InMemory, Relay
+
+            relay = Relay(sampler, chains, checkpoint or InMemory(record, have))
+            try:
+                relay.reach(draws, means)
+            except BaseException as error:
+                run_of(relay.so_far())._attach_to(error)
+                raise
+            record = relay.store.record(draws)
+        run = run_of(record)
         run._sampler, run._chains = sampler, chains
+        if checkpoint is not None:
+            run._checkpoint = checkpoint.folder, checkpoint.identity
         return run
+
+    @contextlib.contextmanager
+    def _recoverable(self) -> Iterator[None]:
+        """An exception that carries no run yet gets this one."""
+        try:
+            yield
+        except BaseException as error:
+            if not hasattr(error, "run"):
+                self._attach_to(error)
+            raise
+
+    def _spacing(self) -> int:
+        """Thins what the checks after a run read, if it is very long."""
+        return int(self.log_prob.size // _SLAB + 1)
 
     def _attach_to(self, error: BaseException) -> None:
         with contextlib.suppress(AttributeError):
@@ -142,12 +236,13 @@ class Run:
         points = [transform.apply(free)[0] for _, free in found if free is not None]
         return sum(count for count, _ in found), [p for p in points if np.isfinite(p).all()]
 
-    def _warn_if_doubtful(self, threads: int | None) -> None:
+    def _warn_if_doubtful(self, threads: int | None, unmet: str | None = None) -> None:
         doubts = find_doubts(
             self._record.points, self._layout.labels, threads, dependent=self.dependent
         )
+        doubts += [unmet] if unmet else []
         doubts += dict.fromkeys(doubt for chain in self._chains for doubt in chain.stepper.doubts())
-        if self.log_prob.min() == -np.inf:
+        if self.log_prob[:, :: self._spacing()].min() == -np.inf:
             doubts.append("log_prob is -inf at some draws. Check the conditionals of fm.Gibbs")
         count, points = self._undefined()
         if count and points:
@@ -162,19 +257,7 @@ class Run:
                 "target_accept, reparameterise, or declare hard bounds as constraints in init"
             )
         deep = self.stats.get("reached_max_treedepth")
-        if doubts and deep is not None and deep.mean() > 0.1:
-            doubts.append(
-                f"{deep.mean():.0%} of trajectories reached max_depth; is the density proper?"
-            )
+        if doubts and deep is not None and (share := deep[:, :: self._spacing()].mean()) > 0.1:
+            doubts.append(f"{share:.0%} of trajectories reached max_depth; is the density proper?")
         if doubts:
             warn("This run may not be trustworthy:\n- " + "\n- ".join(doubts), ConvergenceWarning)
-
-
-def _common_part(record: Record, first: int, chains: list[Chain]) -> Record:
-    """The largest block of finished draws. Chains that had hardly begun are left out."""
-    stored = first + np.repeat([chain.stored for chain in chains], chains[0].stepper.walkers)
-    length = int(max(stored, key=lambda n: n * np.count_nonzero(stored >= n)))
-    points, log_prob, stats = record.first(length)
-    if np.all(kept := stored >= length):
-        return Record(points, log_prob, stats)
-    return Record(points[kept], log_prob[kept], {name: x[kept] for name, x in stats.items()})

@@ -1,7 +1,10 @@
 """The entry point for Markov chain Monte Carlo."""
 
+import contextlib
+import itertools
+import os
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,12 +12,16 @@ from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
 from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Seed
+from fastmc.mcmc._goal import as_goal
 from fastmc.mcmc._kernel import Audit, Kernel, Scene, check_kernel
 from fastmc.mcmc._prepare import choose_kernel, count_rows, target_for, whole_plan
 from fastmc.mcmc._run import Run
-from fastmc.mcmc._sampler import Sampler
+from fastmc.mcmc._sampler import Means, Sampler
 from fastmc.mcmc._starts import find_starts
 from fastmc.model._target import Target
+
+if TYPE_CHECKING:
+    from fastmc.mcmc._checkpoint import Checkpoint
 
 _MOST_CHAINS = 100_000
 
@@ -32,6 +39,11 @@ def sample(
     threads: int | None = None,
     rng: Seed = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    target_ess: float | None = None,
+    target_rhat: float | None = None,
+    max_draws: int | None = None,
 ) -> Run:
     """Draws from an unnormalised log density, given as a function with `init` or as a `Target`.
 
@@ -44,6 +56,13 @@ def sample(
     keeps every `thin`-th point until it has `draws`. The same `rng` gives the same draws for any
     number of `threads`.
 
+    With `target_ess` or `target_rhat` (the other is then 400 or 1.01), the run is extended until
+    every parameter meets both, or a chain has `max_draws`, by default 100 times `draws`.
+
+    `checkpoint` names a folder that the run is written to as it goes. The same call again finishes
+    it, with the draws of a run that never stopped. `executor`, a `concurrent.futures.Executor` or
+    a Dask `Client`, runs the chains on its workers, and changes no draw either.
+
     A run that should not be trusted raises a `ConvergenceWarning`. An exception that ends a run,
     Ctrl-C included, carries the draws so far as its attribute `run`.
     """
@@ -54,32 +73,70 @@ def sample(
     choose_threads(threads, chains)
     if kernel is not None:
         check_kernel("kernel", kernel)
+    goal, means = (
+        as_goal(draws, target_ess, target_rhat, max_draws),
+        Means(threads, progress, executor),
+    )
+    if executor is not None:
+        from fastmc._runtime.remote import check_executor
+
+        check_executor(executor)
     key = draw_key(rng)
     target, audit = target_for(log_prob, init, kernel), Audit()
 
-    while True:  # again only if a trace proves wrong, and the Python function takes over
-        chosen = choose_kernel(kernel, target)
-        rows, walkers = count_rows(chosen, target, chains, starts)
-        space, points = find_starts(target, chosen, starts, rows, key, threads)
-        plan = whole_plan(chosen, Scene(space, points, audit, walkers))
-        sampler = Sampler(space, plan, key, plan.warmup if warmup is None else warmup, thin)
-        run = Run._begin(sampler, points, draws, threads, progress)
-        last = map(space.transform.unconstrain, run._record.points[:4, -1])
-        if audit.confirms(list(last) if audit.checks else []) & target._confirm(_spot_checks(run)):
-            break
-    _raise_as_the_function_would(target, run)
-    run._warn_if_doubtful(threads)
+    with _open(checkpoint) as store:
+        if store is not None and store.identity is not None:
+            key = tuple(store.identity.key) if rng is None else key
+            store.identity.repeat_fallbacks(target, kernel, audit)
+        # There is a second try only if a trace proves wrong, and the Python function takes over.
+        for attempt in itertools.count():
+            chosen = choose_kernel(kernel, target)
+            rows, walkers = count_rows(chosen, target, chains, starts)
+            space, points = find_starts(target, chosen, starts, rows, key, threads)
+            plan = whole_plan(chosen, Scene(space, points, audit, walkers))
+            sampler = Sampler(space, plan, key, plan.warmup if warmup is None else warmup, thin)
+            runners = sampler.new_chains(points, draws if store is None else 0)
+            if store is not None:
+                from fastmc.mcmc._identity import identify
+
+                identity = identify(sampler, points, target, chosen, audit, attempt > 0)
+                (store.begin if attempt else store.join)(identity, sampler, runners)
+                identity.require_same_values(target, store.record(store.draws), store.folder)
+            run, unmet = Run._reach(sampler, runners, draws, means, store), None
+            while goal is not None:
+                with run._recoverable():
+                    more, unmet = goal.judge(run._record.points, run.dependent, threads)
+                    if not more:
+                        break
+                    run = run._longer(more, means, store)
+            with run._recoverable():
+                last = map(space.transform.unconstrain, np.array(run._record.points[:4, -1]))
+                kernel_holds = audit.confirms(list(last) if audit.checks else [])
+                if target._confirm(_spot_checks(run)) and kernel_holds:
+                    break
+    with run._recoverable():
+        _raise_as_the_function_would(target, run)
+        run._warn_if_doubtful(threads, unmet)
     return run
+
+
+def _open(checkpoint: Any) -> contextlib.AbstractContextManager["Checkpoint | None"]:
+    if checkpoint is None:
+        return contextlib.nullcontext()
+    from fastmc.mcmc._archive import as_path
+    from fastmc.mcmc._checkpoint import open_checkpoint
+
+    return open_checkpoint(as_path("checkpoint", checkpoint))
 
 
 def _spot_checks(run: Run) -> Iterator[tuple[Floats, float]]:
     """Draws with the tape's values: the least and most probable, and some last ones."""
-    points, log_prob, _ = run._record
+    points, log_prob = (array[:, :: run._spacing()] for array in run._record[:2])
     places: list[Any] = [
         np.unravel_index(pick(log_prob), log_prob.shape) for pick in (np.argmin, np.argmax)
     ]
     for place in [*places, *((chain, -1) for chain in range(min(len(points), 4)))]:
-        yield points[place], float(log_prob[place])
+        yield np.array(points[place]), float(log_prob[place])
     for point in run._undefined()[1][:2]:
         yield point, np.nan
 
@@ -88,9 +145,5 @@ def _raise_as_the_function_would(target: Target, run: Run) -> None:
     """A tape gives NaN where the function has a `raise`. If a chain got there, this raises."""
     if target._trace is not None and target._trace.raises:
         for point in run._undefined()[1]:
-            try:
-                with np.errstate(all="ignore"):
-                    target._source.value(point)  # type: ignore[union-attr]
-            except Exception as error:
-                run._attach_to(error)
-                raise
+            with np.errstate(all="ignore"):
+                target._source.value(point)  # type: ignore[union-attr]

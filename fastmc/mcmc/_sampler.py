@@ -1,6 +1,7 @@
 """Runs a set of chains, and keeps what is needed to go on with them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from fastmc._runtime.core import Stream
 from fastmc._runtime.progress import progress_bar
 from fastmc._runtime.tasks import run_tasks
 from fastmc._runtime.threads import choose_threads
-from fastmc._runtime.types import Floats, Key
+from fastmc._runtime.types import Floats, Integers, Key
 from fastmc.mcmc._chain import Chain
 from fastmc.mcmc._kernel import Plan
 from fastmc.mcmc._walkers import ThreadedDensity
@@ -32,6 +33,30 @@ class Record(NamedTuple):
         stats = {name: values[:, :draws] for name, values in self.stats.items()}
         return Record(self.points[:, :draws], self.log_prob[:, :draws], stats)
 
+    def put(self, part: "Record", chain: int, draw: int) -> None:
+        chains, draws = part.log_prob.shape
+        place = slice(chain, chain + chains), slice(draw, draw + draws)
+        self.points[place], self.log_prob[place] = part.points, part.log_prob
+        for name, values in self.stats.items():
+            values[place] = part.stats[name]
+
+    def common_part(self, stored: Integers) -> "Record":
+        """The largest block of finished draws. Chains that had hardly begun are left out."""
+        lengths = np.sort(stored)[::-1]
+        length = int(lengths[np.argmax(lengths * np.arange(1, len(lengths) + 1))])
+        points, log_prob, stats = self.first(length)
+        if np.all(kept := stored >= length):
+            return Record(points, log_prob, stats)
+        return Record(points[kept], log_prob[kept], {name: x[kept] for name, x in stats.items()})
+
+
+class Means(NamedTuple):
+    """How to run; none of it changes a draw."""
+
+    threads: int | None
+    progress: bool | None
+    executor: Any = None
+
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
@@ -41,9 +66,16 @@ class Sampler:
     warmup: int
     thin: int
 
+    @property
+    def batch_rows(self) -> int:
+        return -(-self.plan.walkers // 2) if self.plan.walkers > 1 else 0
+
+    def kept(self, steps: int) -> int:
+        """The draws that a chain has after so many steps."""
+        return max(steps - self.warmup, 0) // self.thin
+
     def _density(self) -> Density:
-        plan = self.plan
-        rows = -(-plan.walkers // 2) if plan.walkers > 1 else 0
+        plan, rows = self.plan, self.batch_rows
         return self.space.density(value=plan.needs_value, gradient=plan.needs_gradient, rows=rows)
 
     def new_chain(self, index: int, start: Floats | None) -> Chain:
@@ -57,13 +89,18 @@ class Sampler:
 
     def copy_of(self, index: int, chain: Chain) -> Chain:
         copy = self.new_chain(index, None)
-        copy.stepper.stream.arena.restore(chain.stepper.stream.arena.snapshot())
+        copy.restore(chain.snapshot())
         return copy
+
+    def row_size(self, chain: Chain) -> int:
+        """The bytes of one draw."""
+        types = chain.stepper.stat_types().values()
+        return 8 * (chain.width + 1) + sum(np.dtype(kind).itemsize for kind in types)
 
     def allocate(self, chain: Chain, chains: int, draws: int) -> Record:
         width, types = chain.width, chain.stepper.stat_types()
-        row = 8 * (width + 1) + sum(np.dtype(kind).itemsize for kind in types.values())
-        checks.fits_in_memory("the draws", chains * draws * row, "keep fewer, and raise thin")
+        size = chains * draws * self.row_size(chain)
+        checks.fits_in_memory("the draws", size, "keep fewer and raise thin, or use a checkpoint")
         stats: dict[str, Any] = {
             name: np.empty((chains, draws), kind) for name, kind in types.items()
         }
@@ -77,11 +114,15 @@ class Sampler:
 
     def begin(self, starts: Floats, draws: int) -> tuple[list[Chain], Record]:
         """Chains from rows of free coordinates, and an empty record for them."""
+        chains = self.new_chains(starts, draws)
+        return chains, self.allocate(chains[0], len(starts), draws)
+
+    def new_chains(self, starts: Floats, draws: int) -> list[Chain]:
+        """It refuses early if so many draws do not fit in memory."""
         groups = starts.reshape(-1, self.plan.walkers, starts.shape[1])
-        chains = [self.new_chain(0, groups[0])]
-        record = self.allocate(chains[0], len(starts), draws)
-        chains += [self.new_chain(index, groups[index]) for index in range(1, len(groups))]
-        return chains, record
+        first = self.new_chain(0, groups[0])
+        self.allocate(first, len(starts), draws)
+        return [first, *(self.new_chain(index, groups[index]) for index in range(1, len(groups)))]
 
     def fill(
         self,
@@ -92,19 +133,30 @@ class Sampler:
         progress: bool | None,
     ) -> None:
         """Draws the record from draw `first` on."""
+        until = self.warmup + self.thin * record.log_prob.shape[1]
+        steps = len(chains) * (until - chains[0].iteration)
+        with progress_bar(progress, steps, "step") as bar:
+            self.advance(chains, record, first, threads, bar, until)
+
+    def advance(
+        self,
+        chains: list[Chain],
+        record: Record,
+        first: int,
+        threads: int | None,
+        report: Callable[[int], None] | None,
+        until: int,
+    ) -> None:
+        """Takes all chains up to step `until`. Their next draws go to `first` in the record."""
         plan, density, stats = self.plan, chains[0].density, list(record.stats.values())
         for index, chain in enumerate(chains):
-            chain.write_into(record.points, record.log_prob, stats, index * plan.walkers, first)
-        draws = record.log_prob.shape[1] - first
-        steps = len(chains) * (draws * self.thin + (0 if first else self.warmup))
+            row = index * plan.walkers
+            chain.write_into(record.points, record.log_prob, stats, row, first, until)
         if isinstance(density, ThreadedDensity):
             density.spread(self._density, plan.walkers // 2, threads)
-        cost = steps * (density.cost + 30) * plan.effort
+        cost = len(chains) * (until - chains[0].iteration) * (density.cost + 30) * plan.effort
         threads = choose_threads(threads, len(chains), small=cost < _SMALL_NANOSECONDS)
         if self.space.mode == "python" or plan.calls_python:  # threads would queue for the GIL
             threads = 1
-        with (
-            blas.single_threaded(self.space.uses_blas or plan.uses_blas),
-            progress_bar(progress, steps, "step") as bar,
-        ):
-            run_tasks(chains, threads, bar)
+        with blas.single_threaded(self.space.uses_blas or plan.uses_blas):
+            run_tasks(chains, threads, report)
