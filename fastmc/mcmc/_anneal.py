@@ -13,7 +13,7 @@ from fastmc._runtime.types import Floats, Seed
 from fastmc.mcmc._kernel import Audit, Kernel, Scene, check_kernel
 from fastmc.mcmc._prepare import choose_kernel, target_for, whole_plan
 from fastmc.mcmc._search import AnnealingPlan, climb, jacobian_space, objective_of
-from fastmc.mcmc._slice import Slice
+from fastmc.mcmc._slice import RoamingSlice
 from fastmc.mcmc._starts import find_starts
 from fastmc.model._space import Space
 
@@ -52,14 +52,14 @@ def anneal(
 
     `schedule` is "geometric" (from `temperature`, 100 by default, down by a factor of 100,000),
     "logarithmic" (`temperature` / log2(step + 2), from 10 by default), a function from the step to
-    T, or an array of temperatures. There are 1000 `steps` by default, each of `kernel`, which is
-    `Slice()` by default. The `restarts` run in parallel, and `polish` takes the best point on to
-    its local maximum. No Jacobian of a constraint counts.
+    T, or an array of temperatures. There are 1000 `steps` by default, each of `kernel`, by default a
+    slice sweep that also tries wide intervals. The `restarts` run in parallel, and `polish` takes
+    the best point on to its local maximum. No Jacobian of a constraint counts.
     """
     betas = 1 / _temperatures(schedule, steps, temperature)
     restarts = checks.count("restarts", restarts, 1, 100_000)
     choose_threads(threads, restarts)
-    kernel = Slice() if kernel is None else check_kernel("kernel", kernel)
+    kernel = RoamingSlice() if kernel is None else check_kernel("kernel", kernel)
     if kernel._has_walkers():
         raise ValueError("kernel must move single points, but it holds an Ensemble")
     key, target, audit = draw_key(rng), target_for(log_prob, init, kernel), Audit()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastmc._runtime.core import Stream
-from fastmc._runtime.types import Floats, Integers
+from fastmc._runtime.types import Floats, Integers, Symbolic
 from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.dist._scipy import as_distribution
 from fastmc.mcmc._blocks import Block, On, find_block
@@ -130,30 +130,50 @@ class _Fit:
         self.block, self.layout = scene.block(kernel.on), self.transform.layout
         self.law = functools.partial(kernel._law, self.layout, self.block)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What `propose` needs, for a chain in another process."""
+        return {name: x for name, x in vars(self).items() if name not in ("scene", "forward")}
+
+    def constrain(self, free: Any) -> tuple[Any, Any]:
+        if self.transform.is_identity:
+            return free, 0.0
+        if isinstance(free, Symbolic):
+            return self.transform.constrain(free)
+        point, log_jacobian = self.forward(free)
+        return point, log_jacobian[0]
+
+    @functools.cached_property
+    def forward(self) -> Machine:
+        return Machine(self.transform.forward)
+
     def draw(self, noise: Any, free: Any, scope: Scope | None = None) -> tuple[Any, Any, Law]:
         """The old point, the new point and the law that led there."""
-        old = self.transform.constrain(free)[0]
+        old = self.constrain(free)[0]
         law = self.law(old, scope)
         return old, law.redraw(noise, old), law
 
     def coordinates(self, new: Any) -> Any:
-        return self.transform.unconstrain(new)[self.block.free]
+        free = new if self.transform.is_identity else self.transform.unconstrain(new)
+        return free[self.block.free]
 
     def correction(
         self, free: Any, old: Any, new: Any, law: Law, scope: Scope | None = None
     ) -> Any:
         """The density of the free coordinates has a Jacobian, which this takes out again."""
+        hastings = self.law(new, scope).logpdf(old) - law.logpdf(new)
+        if self.transform.is_identity:
+            return hastings
         moved = replaced(free, self.block.free, self.coordinates(new))
-        jacobians = self.transform.constrain(free)[1] - self.transform.constrain(moved)[1]
-        return self.law(new, scope).logpdf(old) - law.logpdf(new) + jacobians
+        return hastings + self.constrain(free)[1] - self.constrain(moved)[1]
 
     def propose(self, noise: Any, free: Floats) -> tuple[Floats, Callable[[], Any]]:
-        quiet = np.errstate(all="ignore")
+        def correction() -> Any:
+            with np.errstate(all="ignore"):
+                return self.correction(free, old, new, law)
+
         with np.errstate(all="ignore"):
             old, new, law = self.draw(noise, free)
-            return self.coordinates(new), functools.partial(
-                quiet(self.correction), free, old, new, law
-            )
+            return self.coordinates(new), correction
 
     def validate(self) -> None:
         role, labels = self.kernel._role, self.layout.labels

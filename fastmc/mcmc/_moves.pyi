@@ -9,7 +9,7 @@ from fastmc.trace._tape import Tape
 
 class SliceStepper(Stepper):
     def __init__(
-        self, density: Density, stream: Stream, widths: Floats | None, most_steps: int
+        self, density: Density, stream: Stream, widths: Floats | None, most_steps: int, roams: bool
     ) -> None: ...
 
 class Proposer: ...

@@ -29,20 +29,26 @@ cdef enum:
 
 @cython.final
 cdef class SliceStepper(Stepper):
-    """Stepping out and shrinkage (Neal 2003), along each coordinate in turn."""
+    """Stepping out and shrinkage (Neal 2003), along each coordinate in turn.
+
+    One that `roams` takes, every other step, widths between the present and the widest so far.
+    So it still looks into other modes after it has adapted to a narrow one.
+    """
 
     cdef double* widths
+    cdef double* widest
     cdef double* point
-    cdef bint adapts
+    cdef bint adapts, roams
     cdef int64_t most_steps
 
-    def __init__(self, density, stream, widths, int64_t most_steps):
+    def __init__(self, density, stream, widths, int64_t most_steps, bint roams):
         super().__init__(density, stream)
-        self.adapts, self.most_steps = widths is None, most_steps
+        self.adapts, self.most_steps, self.roams = widths is None, most_steps, roams
+        self.widest = self.arena.keep_doubles(self.size)
         self.widths = self.arena.keep_doubles(self.size)
         self.point = self.arena.doubles(self.padded)
         for i in range(self.size):
-            self.widths[i] = 1 if self.adapts else widths[i]
+            self.widths[i] = self.widest[i] = 1 if self.adapts else widths[i]
 
     def stat_types(self):
         return {"accepted": bool, "n_steps": int}
@@ -67,8 +73,8 @@ cdef class SliceStepper(Stepper):
             end[0] += step
         return DONE
 
-    cdef int move(self, State* state, Py_ssize_t i) noexcept nogil:
-        cdef double x = state.position[i], width = self.widths[i], value, trial
+    cdef int move(self, State* state, Py_ssize_t i, double width) noexcept nogil:
+        cdef double x = state.position[i], value, trial
         cdef double level = state.log_density - fm_exponential(self.random)
         cdef double low = x - width * fm_uniform(self.random)
         cdef double high = low + width
@@ -93,17 +99,21 @@ cdef class SliceStepper(Stepper):
 
     cdef int step(self, State* state) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double before, change, rate
+        cdef double before, change, rate, width
+        cdef bint roaming = self.roams and state.iteration % 2
         vectors.copy(self.point, state.position, self.size)
         self.stats[0], self.stats[1] = True, 0
         for i in range(self.size):
-            before = state.position[i]
-            if self.move(state, i):
+            before, width = state.position[i], self.widths[i]
+            if roaming:
+                width *= (self.widest[i] / width) ** fm_uniform(self.random)
+            if self.move(state, i, width):
                 return FAILED
-            if self.adapts and is_adapting(state):
+            if self.adapts and is_adapting(state) and not roaming:
                 rate = 0.05 + 1.0 / (state.iteration + 2)
                 change = rate * (3 * fabs(state.position[i] - before) - self.widths[i])
                 self.widths[i] = min(max(self.widths[i] + change, 1e-100), 1e100)
+                self.widest[i] = max(self.widest[i], self.widths[i])
         return DONE
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastmc._runtime.core import Stream
-from fastmc._runtime.types import Floats, Integers
+from fastmc._runtime.types import Floats, Integers, Symbolic
 from fastmc._runtime.warn import SlowPathWarning, warn
 from fastmc.dist._base import Distribution
 from fastmc.dist._noise import StreamNoise
@@ -75,6 +75,10 @@ def _piece(name: str, given: Any, places: Integers) -> Piece:
 
 def replaced(whole: Any, places: Integers, values: Any) -> Any:
     """A copy with other values at some places. It traces."""
+    if not isinstance(whole, Symbolic):
+        copy = whole.copy()
+        copy[places] = values
+        return copy
     sources = np.arange(whole.size)
     sources[places] = whole.size + np.arange(places.size)
     return np.concatenate([whole, values])[sources]

@@ -11,7 +11,7 @@ from fastmc._runtime.types import Floats, Integers, Key
 from fastmc.mcmc._kernel import Plan, Scene
 from fastmc.mcmc._ladder import AnnealingStepper, TemperedDensity
 from fastmc.mcmc._sampler import Record, Sampler
-from fastmc.mcmc._slice import Slice
+from fastmc.mcmc._slice import RoamingSlice
 from fastmc.mcmc._stepper import Stepper
 from fastmc.model._density import Density
 from fastmc.model._space import Space, TracedSpace
@@ -114,7 +114,7 @@ def search_starts(
     if method == "optimize":
         objective = objective_of(space, None)
         return np.array([climb(objective, start, block, space.has_gradient) for start in starts])
-    part = Scene(space, starts).plan(Slice())
+    part = Scene(space, starts).plan(RoamingSlice())
     plan = AnnealingPlan(part, _SCHEDULES[method], None, seeks=method == "anneal")
     other_key = tuple(Stream(key, 2**63).bits(4).tolist())
     points = plan.run(space, starts, other_key, threads, False).points[:, 0]

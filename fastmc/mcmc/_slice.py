@@ -19,6 +19,7 @@ class Slice(Kernel):
     """
 
     _effort = 20.0
+    _roams = False
 
     def __init__(
         self, width: ArrayLike | None = None, *, max_steps: int = 32, on: On = None
@@ -34,4 +35,10 @@ class Slice(Kernel):
 
     def _stepper(self, density: Density, stream: Stream) -> Stepper:
         widths = None if self.width is None else factor_of("width", self.width**2, density.size)
-        return SliceStepper(density, stream, widths, self.max_steps)
+        return SliceStepper(density, stream, widths, self.max_steps, self._roams)
+
+
+class RoamingSlice(Slice):
+    """For annealing: it keeps trying wide intervals while the modes narrow."""
+
+    _roams = True
