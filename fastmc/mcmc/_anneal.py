@@ -52,8 +52,8 @@ def anneal(
 
     `schedule` is "geometric" (from `temperature`, 100 by default, down by a factor of 100,000),
     "logarithmic" (`temperature` / log2(step + 2), from 10 by default), a function from the step to
-    T, or an array of temperatures. There are 1000 `steps` by default, each of `kernel`, by default a
-    slice sweep that also tries wide intervals. The `restarts` run in parallel, and `polish` takes
+    T, or an array of temperatures. There are 1000 `steps` by default, each of `kernel`, by default
+    a slice sweep that also tries wide intervals. The `restarts` run in parallel, and `polish` takes
     the best point on to its local maximum. No Jacobian of a constraint counts.
     """
     betas = 1 / _temperatures(schedule, steps, temperature)

@@ -75,12 +75,13 @@ def _piece(name: str, given: Any, places: Integers) -> Piece:
 
 def replaced(whole: Any, places: Integers, values: Any) -> Any:
     """A copy with other values at some places. It traces."""
+    size = whole.size
     if not isinstance(whole, Symbolic):
         copy = whole.copy()
         copy[places] = values
         return copy
-    sources = np.arange(whole.size)
-    sources[places] = whole.size + np.arange(places.size)
+    sources = np.arange(size)
+    sources[places] = size + np.arange(places.size)
     return np.concatenate([whole, values])[sources]
 
 

@@ -265,8 +265,10 @@ def test_lmfit(monkeypatch):
 def test_arviz():
     arviz = pytest.importorskip("arviz_base")
     sampler = ran(40, lambda x, scale: (normal(x, scale), x[0]), args=(np.ones(2),))
-    data = arviz.from_emcee(sampler, var_names=["a", "b"], blob_names=["first"])
+    twin = make(package=original, args=(np.ones(2),), backend=sampler.backend)
+    names = {"var_names": ["a", "b"], "blob_names": ["first"]}
+    ours, theirs = (arviz.from_emcee(each, **names) for each in (sampler, twin))
+    assert ours.equals(theirs)
     np.testing.assert_array_equal(
-        data.posterior["b"].transpose("draw", "chain"), sampler.get_chain()[..., 1]
+        ours.posterior["b"].transpose("draw", "chain"), sampler.get_chain()[..., 1]
     )
-    np.testing.assert_array_equal(data.log_likelihood["first"], data.posterior["a"])
