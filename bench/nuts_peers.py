@@ -28,21 +28,23 @@ def over_devices(chain):
     return run
 
 
-def blackjax_nuts(log_prob, size, scatter=1.0, centre=0.0):
+def blackjax_nuts(log_prob, size, centre=0.0, count_steps=False):
+    """With `count_steps`, a last column holds each draw's leapfrog steps."""
     import blackjax
     import jax
 
     def chain(key):
         start_key, warmup_key, draw_key = jax.random.split(key, 3)
-        start = centre + jax.random.uniform(start_key, (size,), minval=-scatter, maxval=scatter)
+        start = centre + jax.random.uniform(start_key, (size,), minval=-1)
         quiet = blackjax.adaptation.base.get_filter_adapt_info_fn()
         warmup = blackjax.window_adaptation(blackjax.nuts, log_prob, adaptation_info_fn=quiet)
         (state, settings), _ = warmup.run(warmup_key, start, WARMUP)
         step = blackjax.nuts(log_prob, **settings).step
 
         def advance(state, key):
-            state, _ = step(key, state)
-            return state, state.position
+            state, info = step(key, state)
+            counted = jax.numpy.append(state.position, info.num_integration_steps)
+            return state, counted if count_steps else state.position
 
         return jax.lax.scan(advance, state, jax.random.split(draw_key, DRAWS))[1]
 
@@ -78,7 +80,6 @@ def build_library(folder):
 
 
 def nutpie_nuts(library, name, size, data, adaptation):
-    import nutpie
     from nutpie import _lib
 
     def address(function):
@@ -102,24 +103,28 @@ def nutpie_nuts(library, name, size, data, adaptation):
             return _lib.PySampler.from_pymc(settings, cores, model, *rest)
 
     def run(seed):
-        options = {"draws": DRAWS, "tune": WARMUP, "chains": CHAINS, "cores": CORES, "seed": seed}
-        trace = nutpie.sample(
-            Model(),
-            **options,
-            adaptation=adaptation,
-            save_warmup=False,
-            progress_bar=False,
-            return_raw_trace=True,
-        )
-        return lambda: draws_of(trace)
-
-    def draws_of(trace):
-        import pyarrow
-
-        tables = (pyarrow.record_batch(batch) for batch in trace.get_arrow_trace()[0])
-        return np.array([table["x"].to_pylist()[-DRAWS:] for table in tables])
+        trace = run_nutpie(Model(), adaptation, seed)
+        return lambda: arrow_columns(trace.get_arrow_trace()[0], ["x"])
 
     return run
+
+
+def run_nutpie(model, adaptation, seed):
+    import nutpie
+
+    lengths = {"draws": DRAWS, "tune": WARMUP, "chains": CHAINS, "cores": CORES}
+    quiet = {"save_warmup": False, "progress_bar": False, "return_raw_trace": True}
+    return nutpie.sample(model, adaptation=adaptation, seed=seed, **lengths, **quiet)
+
+
+def arrow_columns(batches, names):
+    """Those columns of each chain's table, side by side."""
+    import pyarrow
+
+    def rows(table):
+        return np.hstack([np.reshape(table[name].to_pylist()[-DRAWS:], (DRAWS, -1)) for name in names])
+
+    return np.array([rows(pyarrow.record_batch(batch)) for batch in batches])
 
 
 def walnutpie_nuts(library, name, size, data):

@@ -85,6 +85,9 @@ __all__ = [
     "smc",
 ]
 
+# OpenMP loads now, so that threadpoolctl can limit it from the start.
+importlib.import_module("fastmc._runtime.threads")
+
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:

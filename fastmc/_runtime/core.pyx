@@ -164,4 +164,6 @@ def draw_key(rng):
         raise type(error)(
             f"rng must be None, a non-negative integer or a NumPy generator, got {rng!r}"
         ) from error
+    if type(generator.bit_generator) is np.random.PCG64:  # the same values, in a tenth of the time
+        return tuple(generator.bit_generator.random_raw(4).tolist())
     return tuple(generator.integers(0, 2**64, 4, np.uint64).tolist())

@@ -51,17 +51,16 @@ class Data(np.ndarray[Any, Any], Symbolic):
 
     @property
     def written(self) -> Traced | None:
-        if self._written is None and self.overlays and self.size:
-            if overlay := self.overlays.get(id(memory_of(self))):
-                memory, ids = overlay
-                if memory.dtype != self.dtype:
-                    raise Untraceable("a view of an array with another dtype")
-                scale = 8 // self.itemsize
-                offset = (_address(self) - _address(memory)) * scale
-                strides = [stride * scale for stride in self.strides]
-                view = np.ndarray(self.shape, np.int64, ids, offset, strides)
-                kind = self.dtype.kind.replace("u", "i")
-                self._written = Traced.from_ids(self.recorder, view, kind)
+        may_be_new = self._written is None and self.overlays and self.size
+        if may_be_new and (overlay := self.overlays.get(id(memory_of(self)))):
+            memory, ids = overlay
+            if memory.dtype != self.dtype:
+                raise Untraceable("a view of an array with another dtype")
+            scale = 8 // self.itemsize
+            offset = (_address(self) - _address(memory)) * scale
+            strides = [stride * scale for stride in self.strides]
+            view = np.ndarray(self.shape, np.int64, ids, offset, strides)
+            self._written = Traced.from_ids(self.recorder, view, self.dtype.kind.replace("u", "i"))
         return self._written
 
     def overlay(self) -> Any:

@@ -46,7 +46,8 @@ def library_stand_in(adopter: "Adopter", value: Any) -> Any:
         if (found := scipy_stand_in(adopter, value)) is not None:
             return found
     if package in ("random", "_random", "secrets") or module.startswith("numpy.random"):
-        return _seeded_only(value) if name in ("default_rng", "RandomState") else _Refusing(_RANDOM)
+        makes_generator = is_function and name in ("default_rng", "RandomState")
+        return _seeded_only(value) if makes_generator else _Refusing(_RANDOM)
     if isinstance(value, type):
         return _Polynomial if value is np.poly1d else CONVERSIONS.get(value, value)
     if value is np.r_ or value is np.c_:

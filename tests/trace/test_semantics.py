@@ -160,6 +160,7 @@ def test_side_effects_run_as_a_callback(name):
     with pytest.warns(fm.SlowPathWarning) as caught:
         target = fm.Target(functions[name], [0.5])
     assert len(caught) == 1
+    assert "Error" not in target.reason
     assert target.mode == "python"
     assert target.log_prob([2.0]) == -4
     assert not any("traced" in repr(container) for container in containers)

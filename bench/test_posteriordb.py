@@ -1,0 +1,110 @@
+"""The ten posteriordb models. Compiling the peers takes several minutes."""
+
+import statistics
+import time
+from typing import NamedTuple
+
+import numpy as np
+import nuts_peers
+import posteriors
+import pytest
+
+import fastmc as fm
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+RATIOS = {}
+
+
+class Result(NamedTuple):
+    draws: np.ndarray
+    gradients: float  # after warm-up
+
+
+def with_fastmc(name):
+    log_prob, init, _ = posteriors.load(name)
+
+    def run(seed):
+        run = fm.sample(log_prob, init, warmup=nuts_peers.WARMUP, rng=seed)
+        return lambda: Result(run.draws, run.stats["n_steps"].sum())
+
+    return run
+
+
+def with_blackjax(name):
+    import jax
+    import posteriors_jax
+
+    model, size = getattr(posteriors_jax, posteriors.MODELS[name].__name__)(**posteriors.load_data(name))
+    centre = np.log([1, 1, 3, 7]) if "hmm" in name else 0.0  # the same start as the others
+    sample = nuts_peers.blackjax_nuts(lambda u: model(u)[0], size, centre, count_steps=True)
+    constrain = jax.jit(jax.vmap(jax.vmap(lambda u: model(u)[1])))
+
+    def run(seed):
+        kept = sample(seed)
+        return lambda: Result(np.asarray(constrain(kept()[..., :-1])), kept()[..., -1].sum())
+
+    return run
+
+
+def with_nutpie(name):
+    """Both adaptations, on a model that the first call compiles."""
+    import nutpie
+    import posteriors_pymc
+    import pymc
+
+    with pymc.Model() as model:
+        names = getattr(posteriors_pymc, posteriors.MODELS[name].__name__)(**posteriors.load_data(name))
+    compiled = []
+
+    def adapting(adaptation):
+        def run(seed):
+            compiled[:] = compiled or [nutpie.compile_pymc_model(model)]
+            trace = nuts_peers.run_nutpie(compiled[0], adaptation, seed)
+            return lambda: result_of(*trace.get_arrow_trace())
+
+        return run
+
+    def result_of(draws, statistics):
+        gradients = nuts_peers.arrow_columns(statistics, ["n_steps"]).sum()
+        return Result(nuts_peers.arrow_columns(draws, names), gradients)
+
+    return {"nutpie": adapting("diag"), "nutpie low-rank": adapting("low_rank")}
+
+
+@pytest.mark.parametrize("name", posteriors.MODELS)
+def test_posterior(race, report, name):
+    import arviz
+
+    contestants = {"fastmc": with_fastmc(name), "BlackJAX": with_blackjax(name), **with_nutpie(name)}
+    first_call, gradients = {}, {label: [] for label in contestants}
+    expected = fm.sample(*posteriors.load(name)[:2], draws=10_000, rng=0).draws
+
+    def labelled(label):
+        def run(seed):
+            start = time.perf_counter()
+            result = contestants[label](seed)
+            first_call.setdefault(label, time.perf_counter() - start)
+            return label, result
+
+        return run
+
+    def effective_draws(labelled_result):
+        label, result = labelled_result
+        draws, count = result()
+        ess = arviz.ess(arviz.from_dict({"posterior": {"x": draws}}))["x"].values
+        errors = (draws.mean((0, 1)) - expected.mean((0, 1))) / draws.std((0, 1)) * ess**0.5
+        assert np.all(np.abs(errors) < 6), (label, errors)
+        gradients[label].append(count / ess.min())
+        return ess.min()
+
+    runs = {label: labelled(label) for label in contestants}
+    timing = race(runs.pop("fastmc"), runs, effective_draws)
+    RATIOS[name] = min(timing.peers.values()) / timing.ours
+    detail = "; ".join(
+        f"{label} {1e-3 / cost:.3g}k ESS/s, {statistics.median(gradients[label]):.3g} grad/ESS, "
+        f"first {first_call[label]:.2f} s"
+        for label, cost in {"fastmc": timing.ours, **timing.peers}.items()
+    )
+    report(f"{name}: best peer", RATIOS[name], 1, detail)
+    if len(RATIOS) == len(posteriors.MODELS):
+        report("posteriordb, geometric mean", statistics.geometric_mean(RATIOS.values()), 2)
