@@ -1,5 +1,6 @@
 """Importance sampling."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +27,7 @@ _HARMLESS_WEIGHT = (
     4  # times the mean. The shape has no scale, and so can be large for even weights.
 )
 _FEWEST_EFFECTIVE = 20
-_CHUNK = 2**15
+_CHUNK = 8192
 
 
 class WeightedDraws(Draws):
@@ -46,16 +47,23 @@ class WeightedDraws(Draws):
             raise ValueError(
                 f"all {size} weights are zero: log_prob is -inf or NaN wherever the proposal fell"
             )
-        weights = log_weights - peak
+        total = squares = 0.0
         with np.errstate(under="ignore"):
-            total = float(np.exp(weights, out=weights).sum())
-            weights *= 1 / total
-            self.ess = min(float(size), 1 / float(np.einsum("i,i", weights, weights)))
-        self.weights: Floats = weights
+            for start in range(0, size, _CHUNK):
+                weights = np.exp(log_weights[start : start + _CHUNK] - peak)
+                total += float(weights.sum())
+                squares += float(np.einsum("i,i", weights, weights))
+        self.ess = min(float(size), total * total / squares)
         self.log_evidence = peak + math.log(total / size)
         self.log_evidence_stderr = math.sqrt((size / self.ess - 1) / (size - 1))
-        self.pareto_k = pareto_shape(weights)
-        self._greatest_weight = 1 / total
+        self.pareto_k = pareto_shape(log_weights)
+        self._peak, self._total = peak, total
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        weights = self.log_weights - self._peak
+        with np.errstate(under="ignore"):
+            return np.divide(np.exp(weights, out=weights), self._total, out=weights)
 
     def __repr__(self) -> str:
         return (
@@ -103,8 +111,9 @@ class WeightedDraws(Draws):
 
     def _warn_if_doubtful(self) -> None:
         size = len(self._rows)
-        is_uneven = self._greatest_weight * np.count_nonzero(self.weights) > _HARMLESS_WEIGHT
-        if self.pareto_k > _DOUBTFUL_SHAPE and is_uneven:
+        if self.pareto_k > _DOUBTFUL_SHAPE and (
+            np.count_nonzero(self.log_weights > -np.inf) > _HARMLESS_WEIGHT * self._total
+        ):
             doubt = (
                 f"their tail has Pareto k = {self.pareto_k:.2f}, so their variance may be infinite"
             )

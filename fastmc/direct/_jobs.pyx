@@ -5,7 +5,7 @@ import numpy as np
 from fastmc._runtime.tasks import run_blocks
 
 cimport cython
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, log1p
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 
@@ -36,8 +36,8 @@ cdef inline void lanes_to_rows(double* rows, const double* columns, Py_ssize_t w
     if width == 1 or lanes == 1:
         memcpy(rows, columns, width * count * sizeof(double))
         return
-    for i in range(width):
-        for lane in range(count):
+    for lane in range(count):
+        for i in range(width):
             rows[lane * width + i] = columns[i * lanes + lane]
 
 
@@ -180,9 +180,10 @@ cdef class WeighJob(Job):
     """Weighs proposals by a density. The tape gives a point and the log density to divide by.
 
     Where that is not finite, the weight is zero, and the density sees `stand_in` for the point.
+    The density gets about `step` points at a time.
     """
 
-    cdef Py_ssize_t width
+    cdef Py_ssize_t width, step
     cdef double log_bound
     cdef double* stand_in
     cdef double* points
@@ -190,10 +191,11 @@ cdef class WeighJob(Job):
     cdef int64_t* places
     cdef int64_t* kept
 
-    def __init__(self, tape, densities, int64_t block_size, stand_in):
+    def __init__(self, tape, densities, int64_t block_size, Py_ssize_t step, stand_in):
         self.width = densities[0].size
         room = max(block_size, tape.lanes if tape else 1) * (self.width + 2)
         super().__init__(len(densities), block_size, tape, densities, room)
+        self.step = min(max(step // self.lanes, 1) * self.lanes, self.block_size)
         self.stand_in = self.arena.doubles(self.width)
         for i in range(self.width):
             self.stand_in[i] = stand_in[i]
@@ -226,53 +228,73 @@ cdef class WeighJob(Job):
 
     cdef int work(self, Worker worker, int64_t block, int64_t start,
                   Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t i, width = self.width, row_bytes = self.width * sizeof(double)
-        cdef double* divisors = worker.scratch
-        cdef double* values = divisors + self.block_size
+        cdef Py_ssize_t filled, done = 0, kept = 0
+        cdef double* values = worker.scratch + self.block_size
         cdef double* rows = values + self.block_size
-        self.propose(worker, rows, divisors, start, count)
-        if self.places == NULL:
-            memcpy(self.points + start * width, rows, count * row_bytes)
-        for i in range(count):
-            if not fabs(divisors[i]) < INFINITY:
-                divisors[i] = INFINITY
-                memcpy(rows + i * width, self.stand_in, row_bytes)
-        if evaluate_rows(worker.density, rows, width, count, values):
-            return FAILED
-        if self.places == NULL:
-            for i in range(count):
-                self.log_weights[start + i] = values[i] - divisors[i]
-            return DONE
-
-        cdef int64_t* places = self.places + start
-        cdef Py_ssize_t j, kept = 0
-        for i in range(count):
-            values[i] -= divisors[i]
-        cdef double* slack = divisors
-        worker.stream.raw.fill.exponential(worker.stream.raw, slack, count)
-        for i in range(count):
-            places[kept] = start + i
-            kept += values[i] + slack[i] > self.log_bound
-        for i in range(kept):
-            self.log_weights[start + i] = values[places[i] - start]
-            for j in range(width):
-                self.points[(start + i) * width + j] = rows[(places[i] - start) * width + j]
-        self.kept[block] = kept
+        while done < count:
+            filled = min(self.step, count - done)
+            if self.places == NULL:
+                rows = self.points + (start + done) * self.width
+                values = self.log_weights + start + done
+            self.propose(worker, rows, start + done, filled)
+            if self.divide(worker, rows, values, filled):
+                return FAILED
+            if self.places != NULL:
+                kept += self.accept(worker, rows, values, filled, start + done, start + kept)
+                self.kept[block] = kept
+            done += filled
         return DONE
 
-    cdef void propose(self, Worker worker, double* rows, double* divisors, int64_t start,
+    cdef void propose(self, Worker worker, double* rows, int64_t start,
                       Py_ssize_t count) noexcept nogil:
+        """Writes the points to `rows`, and the divisors to the start of the scratch."""
         cdef Py_ssize_t filled, done = 0, width = self.width
         if worker.machine is None:
-            memcpy(rows, self.points + start * width, count * width * sizeof(double))
-            memcpy(divisors, self.log_weights + start, count * sizeof(double))
+            memmove(rows, self.points + start * width, count * width * sizeof(double))
+            memcpy(worker.scratch, self.log_weights + start, count * sizeof(double))
             return
         while done < count:
             filled = min(self.lanes, count - done)
             run_machine(worker.machine, worker.stream.raw)
             lanes_to_rows(rows + done * width, worker.machine.outputs[0], width, self.lanes, filled)
-            memcpy(divisors + done, worker.machine.outputs[1], filled * sizeof(double))
+            memcpy(worker.scratch + done, worker.machine.outputs[1], filled * sizeof(double))
             done += filled
+
+    cdef int divide(self, Worker worker, double* rows, double* values,
+                    Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t i, width = self.width
+        cdef double* divisors = worker.scratch
+        cdef double* spare_rows = divisors + 2 * self.block_size
+        # The density's vector loads may pass the last row, which only the scratch has room for.
+        cdef bint ends_array = rows + count * width + 8 > self.points + self.count * width
+        if (ends_array and self.places == NULL) or not vectors.dot(divisors, divisors, count) < INFINITY:
+            rows = <double*>memmove(spare_rows, rows, count * width * sizeof(double))
+            for i in range(count):
+                if not fabs(divisors[i]) < INFINITY:
+                    divisors[i] = INFINITY
+                    memcpy(rows + i * width, self.stand_in, width * sizeof(double))
+        if evaluate_rows(worker.density, rows, width, count, values):
+            return FAILED
+        for i in range(count):
+            values[i] -= divisors[i]
+        return DONE
+
+    cdef Py_ssize_t accept(self, Worker worker, const double* rows, const double* values,
+                           Py_ssize_t count, int64_t first, int64_t to) noexcept nogil:
+        """Keeps the accepted among proposals `first` and on, from place `to`. Gives their count."""
+        cdef Py_ssize_t i, j, kept = 0, width = self.width
+        cdef int64_t* places = self.places + to
+        cdef double* slack = worker.scratch
+        cdef double log_bound = self.log_bound
+        worker.stream.raw.fill.exponential(worker.stream.raw, slack, count)
+        for i in range(count):
+            places[kept] = first + i
+            kept += values[i] + slack[i] > log_bound
+        for i in range(kept):
+            self.log_weights[to + i] = values[places[i] - first]
+            for j in range(width):
+                self.points[(to + i) * width + j] = rows[(places[i] - first) * width + j]
+        return kept
 
 
 # A row of `Hull.table`. At a depth d below `top` the point is `origin + stride * d`, and the
@@ -311,9 +333,9 @@ cdef class HullJob(Job):
                   Py_ssize_t count) noexcept nogil:
         cdef fm_stream* stream = worker.stream.raw
         cdef double* choices = worker.scratch
-        cdef double* depths = choices + 2 * BATCH
-        cdef double* slack = depths + BATCH
-        cdef double* point = slack + BATCH
+        cdef double* levels = choices + 2 * BATCH
+        cdef double* depths = levels + BATCH
+        cdef double* point = depths + BATCH
         cdef double* draws = self.draws + start
         cdef const Piece* pieces = self.pieces
         cdef const Piece* piece
@@ -321,8 +343,8 @@ cdef class HullJob(Job):
         cdef double depth, gap, value, shortfall, piece_count = self.piece_count
         while done < count:
             if i == BATCH:
-                stream.fill.uniform(stream, choices, 2 * BATCH)
-                stream.fill.exponential(stream, depths, 2 * BATCH)
+                stream.fill.uniform(stream, choices, 3 * BATCH)
+                stream.fill.exponential(stream, depths, BATCH)
                 i = 0
             index = <Py_ssize_t>(choices[i] * piece_count)
             other = <Py_ssize_t>pieces[index].alias
@@ -331,7 +353,7 @@ cdef class HullJob(Job):
             depth = depths[i] - piece.fall * <int64_t>(depths[i] * piece.inverse_fall)
             draws[done] = piece.origin + piece.stride * depth
             gap = piece.gap + piece.gap_slope * depth
-            if slack[i] > gap:
+            if levels[i] > gap:  # and so is -log(1 - level), the exponential variable of the test
                 done += 1
             else:
                 point[0] = draws[done]
@@ -341,7 +363,7 @@ cdef class HullJob(Job):
                 if not -self.tolerance <= shortfall <= gap + self.tolerance:
                     self.reports[2 * block + 1] = point[0]
                     break
-                done += slack[i] > shortfall
+                done += -log1p(-levels[i]) > shortfall
             i, proposals = i + 1, proposals + 1
         self.reports[2 * block] = proposals
         return DONE

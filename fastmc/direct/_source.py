@@ -77,9 +77,9 @@ def next_key(keys: Stream) -> Key:
     return tuple(keys.bits(4).tolist())
 
 
-def lane_tape(traced: Trace) -> Tape:
+def lane_tape(traced: Trace, most: int = 256) -> Tape:
     outputs = optimise(traced.outputs)
-    return compile_tape(traced.inputs, outputs, choose_lanes(outputs))
+    return compile_tape(traced.inputs, outputs, choose_lanes(outputs, most))
 
 
 def block_size(cost: float, most: int) -> int:

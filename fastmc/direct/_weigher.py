@@ -21,7 +21,8 @@ from fastmc.trace._tape import Tape
 from fastmc.trace._trace import CannotTrace, Scope, trace
 
 _PILOT_KEY = (1, 2, 3, 4)
-_BLOCK_NUMBERS = 8192
+_BLOCK_NUMBERS = 2**15
+_STEP = 128  # points that are made and weighed together, in the fastest cache
 _FEWEST_TO_TRACE = 20_000  # numbers; NumPy draws fewer in less time than a trace takes
 
 
@@ -100,14 +101,14 @@ class Weigher:
         # Over lanes, a tape takes far less for each point than it does alone.
         self.cost = target._plain_space.density().cost / (8 if target.mode == "traced" else 1)
         self.cost += 5 * size
-        rows = block_size(self.cost, _BLOCK_NUMBERS // size)
-        if target.mode == "python":
-            rows = max(1, min(4096, BATCH_NUMBERS // size))
-        self.densities = new_densities(target, self.count, self.cost, self.threads, rows)
+        rows, step = block_size(self.cost, _BLOCK_NUMBERS // size), _STEP
+        if target.mode == "python":  # a vectorized function gains from long batches
+            rows = step = max(1, min(4096, BATCH_NUMBERS // size))
+        self.densities = new_densities(target, self.count, self.cost, self.threads, min(rows, step))
         self.uses_blas = target._plain_space.uses_blas or bool(self.tape and self.tape.uses_blas)
-        self.on_given = self.job = WeighJob(None, self.densities, rows, target._transform.init)
+        self.on_given = self.job = WeighJob(None, self.densities, rows, step, target._transform.init)
         if self.tape is not None:
-            self.job = WeighJob(self.tape, self.densities, rows, target._transform.init)
+            self.job = WeighJob(self.tape, self.densities, rows, step, target._transform.init)
 
     def _proposal_tape(self) -> Tape | None:
         def body(scope: Scope) -> list[Any]:
@@ -118,7 +119,7 @@ class Weigher:
             return [flat, divisor]
 
         try:
-            return lane_tape(trace(body, []))
+            return lane_tape(trace(body, []), _STEP)
         except CannotTrace:  # only SciPy can draw from it
             return None
 

@@ -53,7 +53,7 @@ def test_even_weights_do_not_warn_and_few_effective_ones_do():
 @pytest.mark.parametrize("shape", [-0.5, 0.2, 0.9])
 def test_the_pareto_shape_is_recovered(shape):
     weights = stats.genpareto(shape).rvs(400_000, random_state=1)
-    assert_close(pareto_shape(weights), shape, (1 + abs(shape)) / (3 * 400_000**0.5) ** 0.5)
+    assert_close(pareto_shape(np.log(weights)), shape, (1 + abs(shape)) / (3 * 400_000**0.5) ** 0.5)
 
 
 def test_a_rare_event():
