@@ -14,7 +14,12 @@ class MapJob(Job):
 
 class WeighJob(Job):
     def __init__(
-        self, tape: Tape | None, densities: Sequence[Density], block_size: int, step: int, stand_in: Floats
+        self,
+        tape: Tape | None,
+        densities: Sequence[Density],
+        block_size: int,
+        step: int,
+        stand_in: Floats,
     ) -> None: ...
     def weigh(self, key: Key, points: Floats, log_weights: Floats) -> None: ...
     def sift(self, key: Key, points: Floats, log_weights: Floats, log_bound: float) -> Integers: ...

@@ -267,7 +267,8 @@ cdef class WeighJob(Job):
         cdef double* spare_rows = divisors + 2 * self.block_size
         # The density's vector loads may pass the last row, which only the scratch has room for.
         cdef bint ends_array = rows + count * width + 8 > self.points + self.count * width
-        if (ends_array and self.places == NULL) or not vectors.dot(divisors, divisors, count) < INFINITY:
+        cdef bint are_finite = vectors.dot(divisors, divisors, count) < INFINITY
+        if (ends_array and self.places == NULL) or not are_finite:
             rows = <double*>memmove(spare_rows, rows, count * width * sizeof(double))
             for i in range(count):
                 if not fabs(divisors[i]) < INFINITY:
@@ -353,7 +354,7 @@ cdef class HullJob(Job):
             depth = depths[i] - piece.fall * <int64_t>(depths[i] * piece.inverse_fall)
             draws[done] = piece.origin + piece.stride * depth
             gap = piece.gap + piece.gap_slope * depth
-            if levels[i] > gap:  # and so is -log(1 - level), the exponential variable of the test
+            if levels[i] > gap:  # and so is the exponential variable -log(1 - level)
                 done += 1
             else:
                 point[0] = draws[done]

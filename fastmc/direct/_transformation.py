@@ -17,6 +17,7 @@ from fastmc.dist import Uniform
 from fastmc.dist._base import as_shape, new_noise
 
 _SCAN_POINTS = 65
+_MOST_CALLS = 1_000_000
 
 
 def box_muller(
@@ -69,38 +70,73 @@ def inverse_cdf(
     return draws.reshape(shape + function.shape)[()]
 
 
+class _Guarded:
+    """The user's function, for SciPy's C code, which can loop for ever and ignores exceptions.
+
+    After an exception or too many calls it gives zeros, on which that code soon ends.
+    """
+
+    def __init__(self, name: str, function: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}")
+        self.name, self.function, self.calls = name, function, 0
+        self.error: BaseException | None = None
+
+    def __call__(self, x: float) -> float:
+        try:
+            if self.error is not None:
+                return 0.0
+            self.calls += 1
+            if self.calls > _MOST_CALLS:
+                raise ValueError(
+                    f"inverting {self.name} did not end in {_MOST_CALLS} calls; it is too rough or "
+                    f"noisy near x={x:.6g}"
+                )
+            return float(self.function(np.float64(x)))
+        except OverflowError:  # in `math`, far out in a tail
+            return float(self.name == "cdf" and x > 0)
+        except BaseException as error:
+            self.error = error
+            return 0.0
+
+
 def _numerical_quantile(
     cdf: Callable[..., Any] | None, pdf: Callable[..., Any] | None, low: float, high: float
-) -> Callable[[Floats], Any]:
+) -> Any:
     from scipy.stats import sampling
 
-    name, function = ("pdf", pdf) if cdf is None else ("cdf", cdf)
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {function!r}")
-
-    def scalar(x: float) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                return float(function(np.float64(x)))
-        except OverflowError:  # in `math`, far out in a tail
-            return float(cdf is not None and x > 0)
-
+    given = [_Guarded(name, f) for name, f in (("cdf", cdf), ("pdf", pdf)) if f is not None]
+    first = given[0]
     try:
-        if cdf is not None:
-            # Linear interpolation is all that a CDF allows alone. Its slope makes it cubic.
-            slope = pdf or (lambda x: _slope(scalar, x, low, high))
-            law = types.SimpleNamespace(cdf=scalar, pdf=slope)
-            inverse = sampling.NumericalInverseHermite(law, domain=(low, high), u_resolution=1e-10)
-        else:
-            centre = _dense_point(scalar, low, high)
-            law = types.SimpleNamespace(pdf=scalar)
-            inverse = sampling.NumericalInversePolynomial(law, domain=(low, high), center=centre)
+        with np.errstate(all="ignore"):
+            if cdf is not None:
+                # Linear interpolation is all that a CDF allows alone. Its slope makes it cubic.
+                slope = given[1] if pdf is not None else lambda x: _slope(first, x, low, high)
+                law = types.SimpleNamespace(cdf=first, pdf=slope)
+                return sampling.NumericalInverseHermite(
+                    law, domain=(low, high), u_resolution=1e-10
+                ).ppf
+            centre = _dense_point(first, low, high)
+            domain = [_clear_of_rounding(first, end, centre) for end in (low, high)]
+            law = types.SimpleNamespace(pdf=first)
+            return sampling.NumericalInversePolynomial(law, domain=domain, center=centre).ppf
     except sampling.UNURANError as error:
         raise ValueError(
-            f"SciPy cannot invert {name} on the domain ({low}, {high}): {error}. It must be "
+            f"SciPy cannot invert {first.name} on the domain ({low}, {high}): {error}. It must be "
             "continuous and describe a distribution on one interval"
         ) from None
-    return inverse.ppf  # type: ignore[no-any-return]
+    finally:
+        for function in given:
+            if function.error is not None:
+                raise function.error from None
+
+
+def _clear_of_rounding(pdf: Callable[[float], float], end: float, centre: float) -> float:
+    """Moves an end inwards if the density there is mere rounding, on which SciPy never settles."""
+    if math.isinf(end):
+        return end
+    inner = end + 1e-10 * (centre - end)
+    return inner if pdf(inner) < 1e-6 * pdf(centre) else end
 
 
 def _slope(cdf: Callable[[float], float], x: float, low: float, high: float) -> float:

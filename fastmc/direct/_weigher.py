@@ -106,7 +106,9 @@ class Weigher:
             rows = step = max(1, min(4096, BATCH_NUMBERS // size))
         self.densities = new_densities(target, self.count, self.cost, self.threads, min(rows, step))
         self.uses_blas = target._plain_space.uses_blas or bool(self.tape and self.tape.uses_blas)
-        self.on_given = self.job = WeighJob(None, self.densities, rows, step, target._transform.init)
+        self.on_given = self.job = WeighJob(
+            None, self.densities, rows, step, target._transform.init
+        )
         if self.tape is not None:
             self.job = WeighJob(self.tape, self.densities, rows, step, target._transform.init)
 

@@ -48,6 +48,7 @@ def test_box_muller(method):
             {"pdf": lambda x: x**4.7 * np.exp(-2 * x), "domain": (0, np.inf)},
             stats.gamma(5.7, 0, 0.5),
         ),
+        ({"pdf": np.sin, "domain": (0, np.pi)}, stats.anglit(np.pi / 2, 2)),
         ({"pdf": lambda x: math.exp(-0.5 * (x - 500) ** 2)}, stats.norm(500)),
     ],
 )
@@ -67,6 +68,8 @@ def test_inverse_cdf_shapes_and_errors():
         direct.inverse_cdf(pdf=lambda x: 0.0, size=3)
     with pytest.raises(ValueError, match="cannot invert cdf"):
         direct.inverse_cdf(cdf=lambda x: 1 - x, size=3, domain=(0, 1))
+    with pytest.raises(KeyError):
+        direct.inverse_cdf(pdf=lambda x: 1 if x < 0.9999 else {}[x], size=3, domain=(0, 1))
     with pytest.raises(ValueError, match="low < high"):
         direct.inverse_cdf(pdf=np.exp, size=3, domain=(1, 0))
 
