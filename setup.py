@@ -3,6 +3,7 @@
 A line `# simd: a.c b.c` in a .pyx file links those files from csrc/, compiled once per instruction
 set. FASTMC_STRICT=1 turns C warnings into errors, and FASTMC_OPENMP=0 builds without OpenMP.
 FASTMC_SANITIZE=1 adds AddressSanitizer, UBSan and Cython's bounds checks.
+With CYTHON_CACHE_DIR set, repeated builds reuse the generated C.
 """
 
 import os
@@ -17,6 +18,9 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
+SOURCES = sorted(Path("fastmc").rglob("*.pyx"))
+USES_OPENMP = re.compile(r"#\s*pragma omp|\bomp_\w+\(|\bfm_thread_\w+\(|\bFM_HAS_OPENMP\b")
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
 if IS_X86:
@@ -62,7 +66,7 @@ def extension(source: Path) -> Extension:
     return Extension(
         ".".join(source.with_suffix("").parts),
         [str(source)],
-        include_dirs=["csrc"],
+        include_dirs=["csrc", "fastmc/include"],
         depends=sorted(map(str, with_includes(kernel_files(source)))),
         define_macros=[("FM_X86_BUILDS", "1")] if IS_X86 else [],
         libraries=["m"],
@@ -73,12 +77,29 @@ def extension(source: Path) -> Extension:
 
 class BuildExtensions(build_ext):
     def build_extensions(self) -> None:
-        self.parallel = self.parallel or os.cpu_count()
+        self.parallel = self.parallel or CORES
+        self.translate()
         compile_flags, link_flags = self.probe_openmp()
         for module in self.extensions:
-            module.extra_compile_args += compile_flags
-            module.extra_link_args += link_flags
+            # The other modules then compile alike in all builds, which a compiler cache rewards.
+            if USES_OPENMP.search(Path(module.sources[0]).read_text(encoding="utf-8")):
+                module.extra_compile_args += compile_flags
+                module.extra_link_args += link_flags
         super().build_extensions()
+
+    def translate(self) -> None:
+        """Runs Cython. It happens here so that making an sdist or its metadata costs nothing."""
+        translated = cythonize(
+            [extension(source) for source in SOURCES],
+            build_dir="build/cython",
+            compiler_directives=DIRECTIVES,
+            nthreads=CORES if sys.platform == "linux" else 0,
+            cache="CYTHON_CACHE_DIR" in os.environ,
+        )
+        by_name = {module.name: module for module in translated}
+        for module in self.extensions:
+            module.sources = by_name[module.name].sources
+            module.depends = by_name[module.name].depends
 
     def build_extension(self, ext: Extension) -> None:
         for file in kernel_files(Path(*ext.name.split(".")).with_suffix(".pyx")):
@@ -122,11 +143,6 @@ class BuildExtensions(build_ext):
 
 if __name__ == "__main__":
     setup(
-        ext_modules=cythonize(
-            [extension(source) for source in sorted(Path("fastmc").rglob("*.pyx"))],
-            build_dir="build/cython",
-            compiler_directives=DIRECTIVES,
-            nthreads=os.cpu_count() if sys.platform == "linux" else 0,
-        ),
+        ext_modules=[extension(source) for source in SOURCES],
         cmdclass={"build_ext": BuildExtensions},
     )

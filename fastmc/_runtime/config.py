@@ -1,9 +1,15 @@
 """What this installation runs on."""
 
 import platform
+from pathlib import Path
 
 from fastmc._runtime.core import AVAILABLE_SIMD, HAS_OPENMP, SIMD
 from fastmc._runtime.threads import choose_threads
+
+
+def get_include() -> str:
+    """The folder of fastmc.h and fastmc_api.pxd, for a C compiler's and Cython's include paths."""
+    return str(Path(__file__).resolve().parent.parent / "include")
 
 
 def show_config() -> None:

@@ -1,4 +1,4 @@
-"""Compiled densities: ctypes and cffi pointers, numba cfuncs and SciPy's LowLevelCallable."""
+"""Compiled densities: ctypes and cffi pointers, numba cfuncs, capsules and LowLevelCallable."""
 
 import ctypes
 import re
@@ -15,6 +15,7 @@ _SPELLED_OUT = (
     "double f(int n, double *x, void *data)",
     "double f(int n, double *x)",
 )
+_NEEDS_GIL = 4  # ctypes' flag on the functions of PyDLL and PYFUNCTYPE
 _SIZE = r"\b(unsigned long long|unsigned long|ulonglong|ulong|uint64_t|uintptr_t|size_t)\b"
 
 
@@ -25,29 +26,38 @@ class Pointer(NamedTuple):
     takes_data: bool
     owner: object  # keeps the code and the data alive
 
+    def __repr__(self) -> str:
+        return f"<compiled log_prob {'with' if self.has_gradient else 'without'} a gradient>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An address means nothing in another process, so it is found again from the owner."""
+        return as_pointer, (self.owner,)
+
 
 def as_pointer(function: Any) -> Pointer | None:
     """None for an ordinary Python callable."""
+    if isinstance(function, Pointer):
+        return function
     kind = type(function)
     data = 0
     if kind.__module__.startswith("numba") and hasattr(function, "address"):
         address, signature = function.address, _ctypes_signature(function.ctypes)
     elif isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        if function._flags_ & _NEEDS_GIL:
+            raise TypeError("a compiled log_prob runs without the GIL; use CDLL or CFUNCTYPE")
         address = ctypes.cast(function, ctypes.c_void_p).value
         signature = _ctypes_signature(function)
-    elif kind.__module__ == "_cffi_backend":
+    elif kind.__module__ == "_cffi_backend" and "CData" in kind.__name__:
         import cffi
 
         ffi = cffi.FFI()
-        address, signature = (
-            int(ffi.cast("uintptr_t", function)),
-            ffi.getctype(ffi.typeof(function)),
-        )
-    elif isinstance(function, tuple) and any(
-        c.__name__ == "LowLevelCallable" for c in kind.__mro__
-    ):
-        signature = function.signature  # type: ignore[attr-defined]
-        address, data = _open_capsule(tuple.__getitem__(function, 0), signature)
+        c_type = ffi.typeof(function)
+        signature = ffi.getctype(c_type)
+        address = int(ffi.cast("uintptr_t", function)) if c_type.kind == "function" else 0
+    elif kind.__name__ == "PyCapsule":
+        address, data, signature = _open_capsule(function)
+    elif any(base.__name__ == "LowLevelCallable" for base in kind.__mro__):
+        address, data, signature = _open_capsule(tuple.__getitem__(function, 0))
     else:
         return None
     normalised = re.sub(r"\bconst\b|\(\*\)|\s", "", re.sub(_SIZE, "size_t", signature))
@@ -72,11 +82,13 @@ def _ctypes_signature(function: Any) -> str:
     return f"{spelled(function.restype)} ({', '.join(arguments)})"
 
 
-def _open_capsule(capsule: object, name: str) -> tuple[int, int]:
-    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    context_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
-        ("PyCapsule_GetContext", ctypes.pythonapi)
-    )
-    return pointer_of(capsule, name.encode()), context_of(capsule) or 0
+def _open_capsule(capsule: object) -> tuple[int, int, str]:
+    """The address, the user data, and the name, which is the signature."""
+
+    def call(name: str, result: Any, *others: bytes | None) -> Any:
+        kind = ctypes.PYFUNCTYPE(result, ctypes.py_object, *[ctypes.c_char_p] * len(others))
+        return kind((f"PyCapsule_Get{name}", ctypes.pythonapi))(capsule, *others)
+
+    name = call("Name", ctypes.c_char_p)
+    address, data = call("Pointer", ctypes.c_void_p, name), call("Context", ctypes.c_void_p)
+    return address, data or 0, (name or b"(none)").decode(errors="replace")

@@ -1,0 +1,16 @@
+import statistics
+import subprocess
+import sys
+
+IMPORT = """
+import time, numpy
+start = time.perf_counter()
+import fastmc
+print(time.perf_counter() - start)
+"""
+
+
+def test_import(report):
+    times = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5)]
+    seconds = statistics.median(times)
+    report("import fastmc after NumPy, against 50 ms", 0.05 / seconds, 1, f"{seconds * 1e3:.1f} ms")
