@@ -2,6 +2,8 @@
 
 #include "vmath.h"
 
+#define AHEAD 1024 /* the next block, which arrives while this one is worked on */
+
 /* Runs the statements for i = 0, FM_WIDTH, ..., with the number of valid lanes in `filled`. */
 #define EACH_PART(n, ...)                                                        \
     do {                                                                         \
@@ -39,7 +41,9 @@ FM_INLINE void store_part(double *to, vd x, ptrdiff_t filled) {
 #define EACH_SHIFT(X, x) (x = X(x, MOVED(x, 1)), x = X(x, MOVED(x, 2)), x = X(x, MOVED(x, 4)))
 FM_INLINE vd last_lane(vd x) { return _mm512_permutexvar_pd(_mm512_set1_epi64(7), x); }
 FM_INLINE int count_true(vm m) { return __builtin_popcount(m); }
+FM_INLINE vd larger(vd a, vd b) { return _mm512_max_pd(b, a); }
 FM_INLINE vd larger_integer(vd a, vd b) { return (vd)_mm512_max_epi64((__m512i)a, (__m512i)b); }
+FM_INLINE vd smaller_integer(vd a, vd b) { return (vd)_mm512_min_epi64((__m512i)a, (__m512i)b); }
 #else
 #if FM_WIDTH == 4
 #define EACH_SHIFT(X, x)                                                       \
@@ -50,13 +54,15 @@ FM_INLINE int count_true(vm m) { return __builtin_popcount(v_any(m)); }
 #define EACH_SHIFT(X, x) (x = X(x, ((vd){0, x[0]})))
 FM_INLINE int count_true(vm m) { return (int)-(m[0] + m[1]); }
 #endif
+FM_INLINE vd larger(vd a, vd b) { return v_select(v_lt(a, b), b, a); }
 FM_INLINE vd last_lane(vd x) { return v_splat(x[FM_WIDTH - 1]); }
 FM_INLINE vd larger_integer(vd a, vd b) { return v_select((vm)((vi)a < (vi)b), b, a); }
+FM_INLINE vd smaller_integer(vd a, vd b) { return v_select((vm)((vi)a < (vi)b), a, b); }
 #endif
 
 FM_INLINE vd plus(vd a, vd b) { return a + b; }
-FM_INLINE vd larger(vd a, vd b) { return v_select(v_lt(a, b), b, a); }
-FM_INLINE vu to_integer(vd whole) { return (vu)(whole + 0x1p52) ^ 0x4330000000000000ull; }
+FM_INLINE vd plus_integer(vd a, vd b) { return (vd)((vu)a + (vu)b); }
+FM_INLINE int exponent_above(double x) { return 64 - __builtin_clzll((uint64_t)x); }
 
 FM_INLINE double largest_lane(vd x) {
     double top = x[0];
@@ -67,7 +73,8 @@ FM_INLINE double largest_lane(vd x) {
 static double total(const double *weights, ptrdiff_t n) {
     vd sum = {0}, other = {0};
     vm negative = {0};
-    EACH_PART(n, vd w = load_part(weights + i, filled, 0), next = other + w;
+    EACH_PART(n, __builtin_prefetch(weights + i + AHEAD / 2);
+              vd w = load_part(weights + i, filled, 0), next = other + w;
               negative |= v_lt(w, v_splat(0)); other = sum; sum = next;);
     return v_any(negative) ? NAN : v_sum(sum + other);
 }
@@ -80,21 +87,27 @@ static double peak(const double *logs, ptrdiff_t n) {
     return v_any(undefined) ? NAN : largest_lane(top);
 }
 
+/* As v_exp, where neither overflow nor underflow can occur. */
+FM_INLINE vd moderate_exp(vd x) {
+    vd shifted = v_line(x, M_LOG2E, FM_ROUNDER), k = shifted - FM_ROUNDER;
+    vd r = v_fma(k, v_splat(-FM_LN2_LOW), v_fma(k, v_splat(-FM_LN2_HIGH), x));
+    return (vd)((vu)(1 + v_fma(r * r, v_exp_series(r), r)) + ((vu)shifted << 52));
+}
+
 static void exponentiate(double *out, const double *logs, double top, ptrdiff_t n) {
     if (top == -INFINITY) top = 0;
     /* Weights this small count for nothing, and their squares would be slow subnormals. */
     EACH_PART(n, vd x = load_part(logs + i, filled, -INFINITY) - top;
               vm counts = v_lt(v_splat(-300), x);
-              v_store(out + i, v_keep(counts, v_exp(v_keep(counts, x)))););
+              v_store(out + i, v_keep(counts, moderate_exp(larger(v_splat(-300), x)))););
 }
 
 static void positions(double *out, const double *weights, ptrdiff_t n, double scale, double origin,
                       double bound) {
-    int exponent;
-    frexp(bound + 1, &exponent);
-    const vd rounder = v_splat(ldexp(1, exponent));
+    const vd rounder = v_splat((double)((int64_t)1 << exponent_above(bound + 1)));
     vd before = (origin + rounder) - rounder;
-    EACH_PART(n, vd w = v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - rounder;
+    EACH_PART(n, __builtin_prefetch(weights + i + AHEAD);
+              vd w = v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - rounder;
               vd running = w; EACH_SHIFT(plus, running);
               v_store(out + i, before + (running - w)); before += last_lane(running););
 }
@@ -107,21 +120,39 @@ static void split(double *wholes, double *fractions, const double *weights, ptrd
               v_store(fractions + i, larger(v_splat(0), x - whole)););
 }
 
-FM_INLINE vd stratum_uniforms(uint64_t seed, vu k) {
-    vu x = seed + k * 0x9e3779b97f4a7c15ull;
-    x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9ull;
-    x = (x ^ (x >> 27)) * 0x94d049bb133111ebull;
-    return (vd)(((x ^ (x >> 31)) >> 12) | 0x3ff0000000000000ull) - 1;
+/* Volatile, or GCC would spell each product out in dozens of shifts and additions. */
+static const volatile uint64_t mixers[3] = {0x9e3779b97f4a7c15ull, 0xbf58476d1ce4e5b9ull,
+                                            0x94d049bb133111ebull};
+
+/* The top bits of fm_stratum_uniform. */
+FM_INLINE vu stratum_points(uint64_t seed, vu k, int bits) {
+    vu x = seed + k * mixers[0];
+    x = (x ^ (x >> 30)) * mixers[1];
+    x = (x ^ (x >> 27)) * mixers[2];
+    return (x ^ (x >> 31)) >> (64 - bits);
 }
 
-static void count_strata(int64_t *out, const double *places, ptrdiff_t n, double u, uint64_t seed,
-                         int64_t first, double skipped, double most) {
-    for (ptrdiff_t i = 0; i < n; i += FM_WIDTH) {
-        vd place = v_load(places + i), k = v_floor(place);
-        vd point = u < 0 ? stratum_uniforms(seed, to_integer(k) + (uint64_t)first) : v_splat(u);
-        vu count = to_integer(v_clamp(k - skipped + v_truth(v_lt(point, place - k)), 0, most));
-        memcpy(out + i, &count, sizeof count);
-    }
+/* As `positions`, but in fixed point, where rounding down to a stratum is a shift. */
+static void count_strata(int64_t *out, const double *weights, ptrdiff_t n, double scale, double edge,
+                         double u, uint64_t seed, int64_t first, int64_t most) {
+    const int exponent = exponent_above((double)most + 3), bits = 52 - exponent;
+    const int64_t stratum = (int64_t)edge, one = (int64_t)1 << bits;
+    const vd rounder = v_splat((double)((int64_t)1 << exponent));
+    const vi zero = {0}, limit = zero + most;
+    vi before = zero + (int64_t)((edge - (double)stratum) * (double)one);
+    /* A position, plus this, less its stratum's point, has the points below it as its whole part. */
+    const int64_t lift = (stratum - first) * one + one - 1, offset = (int64_t)(u * (double)one);
+    EACH_PART(
+        n, __builtin_prefetch(weights + i + AHEAD);
+        vi w = (vi)v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - (vi)rounder;
+        vd running = (vd)w; EACH_SHIFT(plus_integer, running);
+        vi place = before + ((vi)running - w), count; before += (vi)last_lane(running);
+        if (u < 0) {
+            vu k = ((vu)place >> bits) + (uint64_t)stratum;
+            count = place + lift - (vi)stratum_points(seed, k, bits);
+        } else count = place + (lift - offset);
+        count = (vi)((vu)larger_integer((vd)count, (vd)zero) >> bits);
+        count = (vi)smaller_integer((vd)count, (vd)limit); memcpy(out + i, &count, sizeof count););
 }
 
 static void mark(int64_t *out, const int64_t *places, ptrdiff_t n, int64_t shift, int64_t label) {
@@ -132,6 +163,7 @@ static void mark(int64_t *out, const int64_t *places, ptrdiff_t n, int64_t shift
 static void running_maximum(int64_t *values, ptrdiff_t n) {
     ptrdiff_t i = 0;
     for (vd before = {0}, x; FM_WIDTH > 2 && i + FM_WIDTH <= n; i += FM_WIDTH) {
+        __builtin_prefetch(values + i + AHEAD, 1);
         memcpy(&x, values + i, sizeof x);
         EACH_SHIFT(larger_integer, x);
         vd result = larger_integer(x, before);
@@ -142,6 +174,31 @@ static void running_maximum(int64_t *values, ptrdiff_t n) {
         values[i] = top = values[i] > top ? values[i] : top;
 }
 
+#if FM_WIDTH == 8
+/* Eight positions at once search among the next sixteen points, which are held in registers. */
+static void count_points(int64_t *out, const double *places, ptrdiff_t n, double *points,
+                         ptrdiff_t m, int64_t *guide) {
+    (void)guide;
+    v_store(points + m, v_splat(INFINITY));
+    v_store(points + m + 8, v_splat(INFINITY));
+    for (ptrdiff_t i = 0, below = 0, more; i < n; i += 8) {
+        const vd place = v_load(places + i), last = v_splat(places[i + 7]);
+        __m512i count = _mm512_set1_epi64(below);
+        do {
+            const vd low = v_load(points + below), high = v_load(points + below + 8);
+            __m512i found = _mm512_setzero_si512();
+            for (int round = 0; round < 5; round++) {
+                const int step = round < 4 ? 8 >> round : 1;
+                vd point = _mm512_permutex2var_pd(low, found + (step - 1), high);
+                found = _mm512_mask_add_epi64(found, v_lt(point, place), found, _mm512_set1_epi64(step));
+            }
+            count += found;
+            below += more = count_true(v_lt(low, last)) + count_true(v_lt(high, last));
+        } while (more == 16);
+        _mm512_storeu_si512(out + i, count);
+    }
+}
+#else
 /* A merge would wait on each comparison. With a table of the points below each whole number, the
  * positions are independent of each other. */
 static void count_points(int64_t *out, const double *places, ptrdiff_t n, double *points,
@@ -158,6 +215,7 @@ static void count_points(int64_t *out, const double *places, ptrdiff_t n, double
         out[i] = below;
     }
 }
+#endif
 
 static void gather(double *out, const double *from, const int64_t *indices, ptrdiff_t n) {
     ptrdiff_t i = 0;

@@ -27,11 +27,12 @@ typedef struct {
     /* Padded whole and fractional parts of scale * weights. */
     void (*split)(double *wholes, double *fractions, const double *weights, ptrdiff_t n,
                   double scale);
-    /* For each padded position, the points below it less `skipped`, held within 0 and `most`.
-     * Point k is at k + u; with a negative u, at k + fm_stratum_uniform(seed, first + k). */
-    void (*count_strata)(int64_t *out, const double *positions, ptrdiff_t n, double u, uint64_t seed,
-                         int64_t first, double skipped, double most);
-    /* The same for m sorted, padded points; all lie from 0 to m. `guide` has room for m + 2. */
+    /* For each position from `edge` on, the points below it less `first`, held within 0 and `most`.
+     * Point k is at k + u; with a negative u, at k + fm_stratum_uniform(seed, k). Out is padded. */
+    void (*count_strata)(int64_t *out, const double *weights, ptrdiff_t n, double scale, double edge,
+                         double u, uint64_t seed, int64_t first, int64_t most);
+    /* For each padded position, how many of m sorted points are below it; all lie from 0 to m.
+     * `points` has room for m + 16, and `guide` for m + 2. */
     void (*count_points)(int64_t *out, const double *positions, ptrdiff_t n, double *points,
                          ptrdiff_t m, int64_t *guide);
     /* out[places[i] + shift] = label + i, in that order. */

@@ -83,7 +83,7 @@ cdef class Worker(Task):
     cdef Stream stream
     cdef dict owned
     cdef void* movers[8]
-    cdef readonly object error
+    cdef object error
     cdef Py_ssize_t index
     cdef int64_t phase_seen
     cdef Nursery* nursery
@@ -253,9 +253,12 @@ cdef class Worker(Task):
                 return PAUSED
         return DONE
 
-    def raise_error(self):
+    def take_error(self):
         error, self.error = self.error, None
-        raise error
+        return error
+
+    def raise_error(self):
+        raise self.take_error()
 
 
 @cython.final

@@ -12,8 +12,8 @@ cdef extern from "particles.h" nogil:
         void (*exponentiate)(double*, const double*, double, Py_ssize_t) noexcept nogil
         void (*positions)(double*, const double*, Py_ssize_t, double, double, double) noexcept nogil
         void (*split)(double*, double*, const double*, Py_ssize_t, double) noexcept nogil
-        void (*count_strata)(int64_t*, const double*, Py_ssize_t, double, uint64_t, int64_t, double,
-                             double) noexcept nogil
+        void (*count_strata)(int64_t*, const double*, Py_ssize_t, double, double, double, uint64_t,
+                             int64_t, int64_t) noexcept nogil
         void (*count_points)(int64_t*, const double*, Py_ssize_t, double*, Py_ssize_t,
                              int64_t*) noexcept nogil
         void (*mark)(int64_t*, const int64_t*, Py_ssize_t, int64_t, int64_t) noexcept nogil
@@ -70,7 +70,7 @@ cdef struct Nursery:
     double wholes[BLOCK + 8]
     double fractions[BLOCK + 8]
     int64_t starts[BLOCK + 8]
-    double points[MOST_POINTS + 16]
+    double points[MOST_POINTS + 24]
     int64_t guide[MOST_POINTS + 8]
     fm_stream stream
     int64_t held

@@ -155,7 +155,7 @@ cdef void breed(const Plan* plan, Nursery* nursery, int64_t block) noexcept nogi
     cdef const double* weights = weights_of(plan, nursery, block)
     cdef int64_t* starts = nursery.starts
     cdef Py_ssize_t i, n = parents_in(plan, block)
-    cdef double whole = floor(brood.edge), scale = brood.unit * plan.size, total = brood.total
+    cdef double scale = brood.unit * plan.size, total = brood.total
     if plan.method == RESIDUAL:
         kernels.split(nursery.wholes, nursery.fractions, weights, n, scale)
         weights, total = nursery.fractions, brood.mass
@@ -164,9 +164,8 @@ cdef void breed(const Plan* plan, Nursery* nursery, int64_t block) noexcept nogi
     elif plan.method >= MULTINOMIAL:
         draw_multinomial(nursery, stream_of(plan, nursery, block), weights, n, total, brood.drawn)
     else:
-        kernels.positions(nursery.positions, weights, n, scale, brood.edge - whole, brood.mass + 1)
-        kernels.count_strata(starts, nursery.positions, n, plan.u, plan.key[0], <int64_t>whole,
-                             brood.first - whole, brood.drawn)
+        kernels.count_strata(starts, weights, n, scale, brood.edge, plan.u, plan.key[0],
+                             brood.first, brood.drawn)
     # What rounding leaves over at either end goes to the nearest parent that has any weight.
     for i in range(n - 1, -1, -1):
         if weights[i] > 0:
@@ -206,10 +205,16 @@ cdef void find_parents(const Plan* plan, Nursery* nursery, int64_t first, Py_ssi
             if nursery.held != block:
                 breed(plan, nursery, block)
             offset, n = broods[block].first, parents_in(plan, block)
-            low = count_up_to(nursery.starts, 1, n, place - offset)
-            out[place - first] = block * BLOCK + low - 1
+            low = 0
+            if place > offset:
+                low = count_up_to(nursery.starts, 1, n, place - offset)
+                out[place - first] = block * BLOCK + low - 1
             place = min(end, broods[block + 1].first)
-            high = count_up_to(nursery.starts, 1, n, place - 1 - offset)
+            high = n
+            if place < broods[block + 1].first:
+                high = count_up_to(nursery.starts, 1, n, place - 1 - offset)
+            while nursery.starts[high - 1] >= place - offset:
+                high -= 1
             kernels.mark(out, nursery.starts + low, high - low, offset - first, block * BLOCK + low)
         block += 1
     kernels.running_maximum(out, count)
@@ -254,7 +259,7 @@ cdef double survey(Plan* plan, Nursery* nursery) except? -1 nogil:
 cdef int resample_into(int64_t* out, int64_t size, const double* weights, int64_t count, int method,
                        bint are_logs, const uint64_t* key) except -1 nogil:
     cdef Plan plan
-    cdef int64_t block
+    cdef int64_t block, first, length, stretches = 0
     cdef double most
     if count < 1:
         raise ValueError("weights must not be empty")
@@ -284,10 +289,13 @@ cdef int resample_into(int64_t* out, int64_t size, const double* weights, int64_
             watch_for_interrupt(block)
         share_out(&plan, nursery)
         nursery.held = -1
-        for block in range((size + BLOCK - 1) // BLOCK):
-            find_parents(&plan, nursery, block * BLOCK, min(<int64_t>BLOCK, size - block * BLOCK),
-                         out + block * BLOCK)
-            watch_for_interrupt(block)
+        for block in range(plan.blocks):
+            first = plan.broods[block].first
+            while first < plan.broods[block + 1].first:
+                length = min(2 * BLOCK, plan.broods[block + 1].first - first)
+                find_parents(&plan, nursery, first, length, out + first)
+                first, stretches = first + length, stretches + 1
+                watch_for_interrupt(stretches)
     finally:
         free(memory)
     return 0

@@ -1,6 +1,7 @@
 """Turns a system's steps into tapes, checks them against Python, and falls back on Python."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -32,6 +33,17 @@ def lanes_for(outputs: list[Node], particles: int) -> int:
     while most > 8 and -particles % most > particles // 4:
         most //= 2
     return choose_lanes(outputs, most)
+
+
+def _without_division(node: Node) -> Node | None:
+    """Over lanes, a division costs as much as eight products."""
+    if node.op != "div":
+        return None
+    above, below = node.args
+    if below.op == "exp":
+        return above.to("mul_unless_zero", (-below.args[0]).to("exp"))
+    is_exact = below.number is not None and 0.5 == math.frexp(below.number)[0] < 1e9 * below.number
+    return above * (1 / below) if is_exact else None
 
 
 def run_plainly(system: System, kind: int, noise: Any, state: Floats, given: Floats) -> list[Any]:
@@ -85,7 +97,10 @@ class Programs:
         *inputs, origin = traced.inputs
         graph = origin.graph
         zeros = graph.fill(graph.number(0.0), width)
-        outputs = optimise(graph.rewrite(traced.outputs, {origin: zeros}.get))
+        outputs = graph.rewrite(
+            traced.outputs, lambda node: zeros if node is origin else _without_division(node)
+        )
+        outputs = optimise(outputs)
         tape = compile_tape(inputs, outputs, lanes_for(outputs, self.particles), inputs[1:])
         if not system.has_user_code:
             return _Trace(tape, None)

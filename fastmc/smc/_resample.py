@@ -1,10 +1,11 @@
 """Resampling on its own."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
-from fastmc._runtime.types import Integers, Seed
+from fastmc._runtime.types import Integers, Key, Seed
 from fastmc.smc._offspring import METHODS, draw_indices
 
 _SURELY_FITS = 2**24
@@ -32,4 +33,11 @@ def resample(
         checks.fits_in_memory("the indices", 8 * size, "ask for a smaller size")
     if log not in (True, False):
         raise TypeError(f"log must be True or False, got {log!r}")
-    return draw_indices(array, size, scheme, log, draw_key(rng))
+    return draw_indices(array, size, scheme, log, _key_from(rng))
+
+
+def _key_from(rng: Seed) -> Key:
+    """As `draw_key`, whose checks take as long as resampling thousands of weights."""
+    if type(rng) is np.random.Generator and type(bits := rng.bit_generator) is np.random.PCG64:
+        return tuple(bits.random_raw(4).tolist())
+    return draw_key(rng)
