@@ -1,13 +1,30 @@
 """Resampling, particle filters, Rao-Blackwellised filters and particle MCMC."""
 
-from fastmc.smc._filter import particle_filter
-from fastmc.smc._model import StateSpace
-from fastmc.smc._online import ParticleFilter
-from fastmc.smc._proposals import Bootstrap, Extended, Guided, Optimal, Unscented
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from fastmc.smc._resample import resample
-from fastmc.smc._result import FilterResult
-from fastmc.smc._slam import FastSLAM
-from fastmc.smc._switching import SwitchingLinear
+
+if TYPE_CHECKING:
+    from fastmc.smc._filter import particle_filter
+    from fastmc.smc._model import StateSpace
+    from fastmc.smc._online import ParticleFilter
+    from fastmc.smc._pmmh import pmmh
+    from fastmc.smc._proposals import Bootstrap, Extended, Guided, Optimal, Unscented
+    from fastmc.smc._result import FilterResult
+    from fastmc.smc._slam import FastSLAM
+    from fastmc.smc._switching import SwitchingLinear
+
+# These load on first use, so that resampling alone does not import the tracer.
+_HOMES = {
+    "particle_filter": "_filter",
+    "StateSpace": "_model",
+    "ParticleFilter": "_online",
+    "pmmh": "_pmmh",
+    "FilterResult": "_result",
+    "FastSLAM": "_slam",
+    "SwitchingLinear": "_switching",
+} | dict.fromkeys(["Bootstrap", "Extended", "Guided", "Optimal", "Unscented"], "_proposals")
 
 __all__ = [
     "Bootstrap",
@@ -21,5 +38,16 @@ __all__ = [
     "SwitchingLinear",
     "Unscented",
     "particle_filter",
+    "pmmh",
     "resample",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastmc.smc' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"fastmc.smc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -13,7 +13,7 @@ from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.dist._noise import StreamNoise
 from fastmc.smc._engine import Engine
 from fastmc.smc._offspring import METHODS
-from fastmc.smc._programs import Program, Programs
+from fastmc.smc._programs import Program, Programs, nanoseconds
 from fastmc.smc._scene import Scene
 from fastmc.smc._system import Outline
 from fastmc.trace._tape import Tape
@@ -96,14 +96,12 @@ class Cloud:
 
     def install(self, kinds: Sequence[int]) -> list[Tape]:
         """Readies those kinds of step, and returns their tapes."""
-        for kind in kinds:  # first, since any of them may send all to Python
-            self.programs.program(kind)
-        programs = [self.programs.program(kind) for kind in kinds]
-        for kind, program in zip(kinds, programs, strict=True):
+        programs = self.programs.for_kinds(kinds)
+        for kind, program in programs.items():
             if self._installed.get(kind) is not program:
                 self.engine.install(kind, program, kind in self.programs.slotted)
                 self._installed[kind] = program
-        return [program for program in programs if isinstance(program, Tape)]
+        return [program for program in programs.values() if isinstance(program, Tape)]
 
     def advance(
         self, steps: Steps, history: bool = False, report: Callable[[int], None] | None = None
@@ -141,8 +139,7 @@ def advance_together(
     first, length, kinds = clouds[0], len(steps.kinds), steps.distinct_kinds()
     outline, settings = first.outline, first.settings
     tapes = [tape for cloud in clouds for tape in cloud.install(kinds)]
-    cost = max((tape.cost / tape.lanes + 5 for tape in tapes), default=0) * settings.particles
-    is_small = cost * length * len(clouds) < _SMALL_NANOSECONDS
+    is_small = nanoseconds(tapes) * settings.particles * length * len(clouds) < _SMALL_NANOSECONDS
     # In Python, threads would only queue for the GIL.
     threads = choose_threads(threads, len(clouds) * first._blocks if tapes else 1, small=is_small)
     width = 5 + 3 * (outline.summarised + outline.features)

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,11 @@ def _without_division(node: Node) -> Node | None:
     return above * (1 / below) if is_exact else None
 
 
+def nanoseconds(tapes: Sequence[Tape]) -> float:
+    """Roughly, for one particle's step. With no tapes it runs in Python."""
+    return max((tape.cost / tape.lanes + 5 for tape in tapes), default=100_000)
+
+
 def run_plainly(system: System, kind: int, noise: Any, state: Floats, given: Floats) -> list[Any]:
     with np.errstate(all="ignore"):
         return system.step(kind, Scene(noise), state.copy(), given.copy())
@@ -81,6 +86,11 @@ class Programs:
             return self._traces[kind].tape
         assert self.system is not None
         return functools.partial(run_plainly, self.system, kind)
+
+    def for_kinds(self, kinds: Sequence[int]) -> dict[int, Program]:
+        for kind in kinds:  # first, since any of them may send all to Python
+            self.program(kind)
+        return {kind: self.program(kind) for kind in kinds}
 
     def forget_traces(self) -> None:
         self._traces.clear()

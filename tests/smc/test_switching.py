@@ -39,7 +39,10 @@ def test_one_regime_is_a_kalman_filter():
     ys, inputs, control = PLANE.simulate(30), np.arange(30) % 3, np.array([[0.1], [-0.2]])
     names = ["transition", "transition_cov", "observation", "observation_cov"]
     model = fm.smc.SwitchingLinear(
-        initial_regime=[1], switching=[[1]], initial_mean=[0, 0], initial_cov=1,
+        initial_regime=[1],
+        switching=[[1]],
+        initial_mean=[0, 0],
+        initial_cov=1,
         **dict(zip(names, PLANE, strict=True)),
         control=control,
     )

@@ -1,0 +1,205 @@
+"""Particle marginal Metropolis-Hastings."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastmc._runtime import blas, checks
+from fastmc._runtime.core import Stream, draw_key
+from fastmc._runtime.remote import check_executor
+from fastmc._runtime.threads import choose_threads
+from fastmc._runtime.types import Floats, Key, Seed
+from fastmc._runtime.warn import ConvergenceWarning, warn
+from fastmc.mcmc._kernel import Scene as KernelScene
+from fastmc.mcmc._portable import TapeSpace
+from fastmc.mcmc._random_walk import RandomWalk
+from fastmc.mcmc._run import Run
+from fastmc.mcmc._sampler import Means, Sampler
+from fastmc.mcmc._starts import Starter
+from fastmc.mcmc._stepper import Stepper
+from fastmc.model._density import Density
+from fastmc.model._layout import Layout
+from fastmc.model._space import Space, TracedSpace
+from fastmc.model._target import Target
+from fastmc.smc._cloud import Settings, Steps
+from fastmc.smc._filter import key_of_run
+from fastmc.smc._marginal import MarginalDensity
+from fastmc.smc._model import Model
+from fastmc.smc._programs import Programs, nanoseconds
+from fastmc.smc._scene import Scene
+from fastmc.smc._series import Series, as_model, check_from_start, read_steps
+from fastmc.trace._tape import Tape
+
+_STAGES = (1, 1, 1, 1, 2, 2, 3, 5, 8)  # shares of the warm-up, each with a fixed proposal
+_SETTLING = 3  # and the share after the last change
+_STICKY = 0.03
+
+
+@dataclasses.dataclass(frozen=True)
+class _Builder:
+    function: Callable[..., Any]
+    layout: Layout
+
+    def __call__(self, scene: Scene, parameters: Any) -> Model:
+        model = self.layout.call(scene.adopt(self.function), parameters.copy())
+        return as_model("the result of model", model)
+
+
+class _MarginalSpace(Space):
+    def __init__(self, prior: Space, programs: Programs, settings: Settings, steps: Steps) -> None:
+        super().__init__(prior.transform)
+        self.prior = TapeSpace(prior, True, False, 0) if isinstance(prior, TracedSpace) else prior
+        self.outline, self.settings, self.steps = programs.outline, settings, steps
+        self.programs = programs.for_kinds(steps.distinct_kinds())
+        tapes = [each for each in self.programs.values() if isinstance(each, Tape)]
+        self.mode = "python" if prior.mode == "python" else programs.mode
+        self.uses_blas = self.prior.uses_blas or any(tape.uses_blas for tape in tapes)
+        self.cost = nanoseconds(tapes) * settings.particles * len(steps.kinds)
+
+    def density(self, *, value: bool = True, gradient: bool = False, rows: int = 0) -> Density:
+        engine = self.settings.engine(self.outline, (0, 0, 0, 0), 1)
+        for kind, program in self.programs.items():
+            engine.install(kind, program, False)
+        engine.load(*self.steps)
+        forward = None if self.transform.is_identity else self.transform.forward
+        return MarginalDensity(self.prior.density(), forward, engine, self.cost)
+
+
+class _Walk(RandomWalk):
+    """The filter draws from the chain's own stream, so that a snapshot holds its state too."""
+
+    def _stepper(self, density: Density, stream: Stream) -> Stepper:
+        assert isinstance(density, MarginalDensity)
+        density.draw_from(stream)
+        return super()._stepper(density, stream)
+
+
+@dataclasses.dataclass
+class _Chains:
+    space: Space
+    key: Key
+    means: Means
+    runs: int = 0
+
+    def scatter(self, count: int) -> Floats:
+        density, stream = self.space.density(), Stream(self.key)
+        assert isinstance(density, MarginalDensity)
+        density.draw_from(stream)
+        starter = Starter(self.space.transform, density)
+        with blas.single_threaded(self.space.uses_blas):
+            centre, value = starter.centre(stream)
+            return np.array([starter.scatter(centre, value, stream) for _ in range(count)])
+
+    def walk(self, kernel: _Walk, starts: Floats, warmup: int, draws: int, thin: int = 1) -> Run:
+        self.runs += 1
+        plan = KernelScene(self.space, starts).plan(kernel)
+        sampler = Sampler(self.space, plan, key_of_run(self.key, self.runs), warmup, thin)
+        return Run._reach(sampler, sampler.new_chains(starts, draws), draws, self.means, None)
+
+    def tune(self, starts: Floats, warmup: int) -> tuple[_Walk, Floats, int]:
+        """The kernel, where the chains got to, and what is left of the warm-up.
+
+        Noise in the likelihood caps the acceptance rate, so steering for a rate would shrink the
+        steps for ever. The proposal follows the spread of the draws instead.
+        """
+        size, unit = starts.shape[1], warmup / (sum(_STAGES) + _SETTLING)
+        cov = np.diag((0.1 * np.maximum(1, np.abs(starts.mean(0)))) ** 2)
+        for length in filter(None, (int(share * unit) for share in _STAGES)):
+            try:
+                run = self.walk(_Walk(covariance=cov), starts, 0, length)
+            except BaseException as error:
+                if vars(error).pop("run", None) is not None:  # these are no draws to keep
+                    error.__notes__.pop()
+                raise
+            free = np.apply_along_axis(self.space.transform.unconstrain, 2, run._record.points)
+            free = np.concatenate([starts[:, None], free], 1)
+            starts, warmup = np.array(free[:, -1]), warmup - length
+            offsets = (free - free.mean(1, keepdims=True)).reshape(-1, size)
+            accepted = run.stats["accepted"]
+            trust = accepted.sum() / (accepted.sum() + size * (size + 1))
+            cov *= (1 - trust) * np.clip(accepted.mean() / 0.15, 0.03, 1)
+            cov += trust * 2.38**2 / size * offsets.T @ offsets / accepted.size
+        return _Walk(covariance=cov), starts, warmup
+
+
+def pmmh(
+    model: Callable[..., Any],
+    observations: Any,
+    init: Any,
+    *,
+    log_prior: Callable[..., Any],
+    particles: int = 500,
+    inputs: Any = None,
+    proposal: Any = None,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    kernel: RandomWalk | None = None,
+    draws: int = 2000,
+    warmup: int | None = None,
+    chains: int = 4,
+    thin: int = 1,
+    executor: Any = None,
+    threads: int | None = None,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> Run:
+    """Draws a state-space model's parameters from their posterior, exactly for any `particles`.
+
+    `model` and `log_prior` take a point shaped like `init`, as a `log_prob` does, and `model`
+    returns a `StateSpace` or a `SwitchingLinear`. It is traced once. `kernel` is a `RandomWalk`
+    with a scale or a covariance; without one, warm-up fits a covariance to all chains' draws.
+    The run's `log_prob` holds the log prior plus the filter's estimate of the log likelihood.
+    """
+    settings = Settings.checked(particles, resampling, ess_threshold)
+    draws, thin = checks.count("draws", draws), checks.count("thin", thin)
+    chains = checks.count("chains", chains, 1, 100_000)
+    choose_threads(threads, chains)
+    if executor is not None:
+        check_executor(executor)
+    if not callable(model):
+        raise TypeError(f"model must be a function from parameters to a model, got {model!r}")
+    if not callable(log_prior):
+        raise TypeError(f"log_prior must be a function, got {log_prior!r}")
+    if kernel is not None and (not isinstance(kernel, RandomWalk) or kernel.on is not None):
+        raise TypeError(f"kernel must be a RandomWalk of all parameters, got {kernel!r}")
+    form, steps = read_steps(observations, inputs)
+    prior, key = Target(log_prior, init), draw_key(rng)
+    transform = prior._transform
+    if transform.is_integer.any():
+        raise ValueError("init must not hold an Integer, which a random walk cannot move")
+    warmup = 400 * (1 + transform.size) if warmup is None else warmup
+    warmup = checks.count("warmup", warmup, 0, 2**40)
+    checks.fits_in_memory(
+        "the draws", 8 * chains * max(draws, warmup) * transform.size, "keep fewer"
+    )
+    builder = _Builder(model, transform.layout)
+    series = Series(builder, form, steps.rows, proposal, parameters=transform.init)
+    settings.require_memory(chains * (2 * series.outline.layout.size + 2))
+    programs = Programs(series, settings.particles)
+    check_from_start(programs, steps, transform.init)
+
+    modes = None
+    while modes != (prior.mode, programs.mode):  # again only if a trace proves wrong
+        modes = prior.mode, programs.mode
+        space = _MarginalSpace(prior._space, programs, settings, steps)
+        team = _Chains(space, key, Means(threads, progress, executor))
+        starts = team.scatter(chains)
+        if kernel is None or not kernel._has_lengths():
+            walk, starts, left = team.tune(starts, warmup)
+        else:
+            walk, left = _Walk(kernel.scale, covariance=kernel.covariance), warmup
+        run = team.walk(walk, starts, left, draws, thin)
+        for point in [*run._record.points[:2, -1], *run._undefined()[1][:2]]:
+            prior._confirm([(point, prior.log_prob(transform.layout.unflatten(point)))])
+        for point in run._record.points[:2, -1]:
+            check_from_start(programs, steps, point)
+    if (rate := run.stats["accepted"].mean()) < _STICKY and draws * chains >= 10 / _STICKY:
+        warn(
+            f"Only {rate:.1%} of the proposals were accepted. Use more particles, so that the "
+            "filter's log likelihood has a standard error near 1.",
+            ConvergenceWarning,
+        )
+    run._warn_if_doubtful(threads)
+    return run
