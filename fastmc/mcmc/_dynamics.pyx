@@ -126,14 +126,15 @@ cdef class Hamiltonian(Stepper):
 
     cdef int adapt(self, const State* state, const Outcome* outcome) noexcept nogil:
         cdef Tuner* tuner = self.tuner
-        cdef double push = outcome.acceptance - self.target_accept
+        cdef double gain, push = outcome.acceptance - self.target_accept
         if self.adapts_step:
             # Large errors come well before divergences, which are too rare to adapt on. A wall
             # of -inf is no reason for shorter steps.
             if not tuner.window_end and LARGE_ERROR < outcome.worst_error < INFINITY:
                 push -= LARGE_ERROR_PENALTY
             tuner.updates += 1
-            tuner.log_step += max(push / sqrt(tuner.updates + 1.0) * GAIN(tuner.updates), -0.7)
+            gain = 1.5 / sqrt((tuner.updates + 1.0) * sqrt(1 + tuner.updates / 10.0))
+            tuner.log_step += max(gain * push, -0.7)
             tuner.log_step = min(max(tuner.log_step, -230), 230)
             tuner.step_size = exp(tuner.log_step)
             if not tuner.window_end:  # later values count more
@@ -147,10 +148,6 @@ cdef class Hamiltonian(Stepper):
         self.metric.update(tuner.window_end >= <int64_t>(LAST_WINDOW_END * state.warmup))
         self.next_window(state)
         return self.search_step_size(state)
-
-
-cdef inline double GAIN(double updates) noexcept nogil:
-    return 1.5 / sqrt(sqrt(1 + updates / 10))
 
 
 def integrate(Density density, factor, position, momentum, double step, int64_t steps):
