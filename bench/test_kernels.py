@@ -26,7 +26,7 @@ def test_ensemble(race, report):
     def peer(seed):
         np.random.seed(seed)  # noqa: NPY002
         sampler = emcee.EnsembleSampler(line_fit.WALKERS, 3, line_fit.log_prob, args=line_fit.DATA)
-        sampler.run_mcmc(line_fit.START, 500)
+        sampler.run_mcmc(line_fit.START, 300)
         return sampler.get_chain()
 
     timing = race(ours, {"emcee": peer}, line_fit.walker_steps)
@@ -35,44 +35,51 @@ def test_ensemble(race, report):
     report("Ensemble, line fit: emcee", theirs / timing.ours, 100, detail)
 
 
-# The parts, and the steps that each takes.
-PARTS = {
-    "random walk, independence": (
-        [fm.RandomWalk(0.7), fm.Independence(fm.dist.Normal(0, 1.2))],
-        1_000_000,
+def normal(x):
+    """As cheap as a density gets, so that it hides no overhead."""
+    return -0.5 * x @ x
+
+
+def line(theta):
+    return line_fit.log_prob(theta, *line_fit.DATA)
+
+
+# The density, its mean, the parts, and the steps that each takes.
+CASES = {
+    "line fit, RandomWalk + Independence": (
+        line,
+        line_fit.MEAN,
+        [fm.RandomWalk(0.05), fm.Independence(fm.dist.Normal(line_fit.MEAN, [0.1, 0.5, 0.2]))],
+        200_000,
     ),
-    "NUTS, slice": ([fm.NUTS(), fm.Slice()], 40_000),
+    "10-d normal, RandomWalk + Independence": (
+        normal,
+        np.zeros(10),
+        [fm.RandomWalk(0.7), fm.Independence(fm.dist.Normal(0, 1.2))],
+        400_000,
+    ),
+    "10-d normal, NUTS + Slice": (normal, np.zeros(10), [fm.NUTS(), fm.Slice()], 20_000),
 }
 
 
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("combine", [fm.Cycle, fm.Mixture])
 def test_combination(race, report, combine, name):
-    """On a 10-d normal, which is as cheap as a density gets and so hides no overhead."""
-    parts, steps = PARTS[name]
+    """Times `extend`, which leaves out the set-up that the parts would each pay for."""
+    log_prob, mean, parts, steps = CASES[name]
 
-    def run(kernel, steps, seed):
-        draws = fm.sample(
-            lambda x: -0.5 * x @ x,
-            np.zeros(10),
-            kernel=kernel,
-            draws=500,
-            thin=steps // 500,
-            chains=1,
-            rng=seed,
-        ).draws
-        assert abs(draws.std() - 1) < 0.05
+    def prepared(kernel, steps):
+        run = fm.sample(log_prob, mean, kernel=kernel, draws=1, thin=steps // 400, chains=1, rng=1)
+        return lambda: run.extend(400).draws[0]
 
-    whole = steps if combine is fm.Cycle else len(parts) * steps
-    timing = race(
-        lambda seed: run(combine(parts), whole, seed),
-        {"parts": lambda seed: [run(part, steps, seed) for part in parts]},
-        rounds=7,
-    )
+    def check(chains):
+        for draws in chains:
+            assert np.all(np.abs(draws.mean(0) - mean) < 0.3 * draws.std(0))
+        return steps
+
+    whole = prepared(combine(parts), steps if combine is fm.Cycle else len(parts) * steps)
+    each = [prepared(part, steps) for part in parts]
+    timing = race(lambda seed: [whole()], {"parts": lambda seed: [run() for run in each]}, check, 7)
     apart = timing.peers["parts"]
-    detail = (
-        f"{1e9 * timing.ours / steps:.0f} ns for a step of each; apart {1e9 * apart / steps:.0f}"
-    )
-    report(
-        f"{combine.__name__} of {name}: its parts", apart / timing.ours, round(1 / 1.2, 3), detail
-    )
+    detail = f"{1e9 * timing.ours:.0f} ns for a step of each; apart {1e9 * apart:.0f}"
+    report(f"{combine.__name__}, {name}", apart / timing.ours, round(1 / 1.2, 3), detail)

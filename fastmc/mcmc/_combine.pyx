@@ -146,6 +146,7 @@ cdef class Composite(Group):
             self.shares[i] = Share(first, len(names), diverging)
             self.can_diverge |= diverging >= 0
             first += len(names)
+        relocate(self, self.stats)
 
     def stat_types(self):
         types = {}
@@ -166,8 +167,10 @@ cdef class Composite(Group):
         cdef Py_ssize_t _walker, i
         if take_step(<Stepper>self.members[k], state):
             return FAILED
+        if self.walkers == 1 and not self.can_diverge:
+            return DONE
         for _walker in range(self.walkers):
-            for i in range(share.count):
+            for i in range(share.count if self.walkers > 1 else 0):
                 row[share.first + i] = source[i]
             if self.can_diverge:
                 if is_first:
@@ -176,6 +179,20 @@ cdef class Composite(Group):
                     row[self.stat_count - 1] += source[share.diverging]
             row, source = row + self.stat_count, source + share.count
         return DONE
+
+
+cdef int relocate(Stepper stepper, double* stats) except -1:
+    """Lets the parts of a single chain write their statistics in place, which saves a copy."""
+    cdef Py_ssize_t i
+    if stepper.walkers > 1:
+        return 0
+    stepper.stats = stats
+    if isinstance(stepper, BlockStepper):
+        relocate((<BlockStepper>stepper).part, stats)
+    elif isinstance(stepper, Composite):
+        for i, part in enumerate((<Composite>stepper).parts):
+            relocate(part, stats + (<Composite>stepper).shares[i].first)
+    return 0
 
 
 @cython.final
@@ -195,18 +212,14 @@ cdef class MixtureStepper(Composite):
     cdef double* weights
     cdef double* thresholds
     cdef int64_t* steps
-    cdef Py_ssize_t* last
 
     def __init__(self, parts, weights):
         super().__init__(parts)
         cdef Arena arena = self.arena
         self.weights, self.thresholds = arena.doubles(self.count), arena.doubles(self.count)
         self.steps = <int64_t*>arena.keep(self.count * sizeof(int64_t))
-        self.last = <Py_ssize_t*>arena.take(sizeof(Py_ssize_t))
         for i, (weight, threshold) in enumerate(zip(weights, weights.cumsum())):
             self.weights[i], self.thresholds[i] = weight, threshold
-        for i in range(self.walkers * self.stat_count):
-            self.stats[i] = NAN
 
     def stat_types(self):
         types = Composite.stat_types(self)
@@ -217,14 +230,12 @@ cdef class MixtureStepper(Composite):
         cdef int64_t divergences = state.divergences
         cdef bint adapting = is_adapting(state)
         cdef double level = fm_uniform(self.random)
-        cdef Py_ssize_t i, walker, k = 0
-        cdef Share resting = self.shares[self.last[0]]
+        cdef Py_ssize_t i, k = 0
         for i in range(self.count - 1):
             k += self.thresholds[i] < level
-        for walker in range(self.walkers):
-            for i in range(resting.count):
-                self.stats[walker * self.stat_count + resting.first + i] = NAN
-        self.last[0], state.iteration = k, self.steps[k]
+        for i in range(self.walkers * self.stat_count):
+            self.stats[i] = NAN
+        state.iteration = self.steps[k]
         state.warmup = <int64_t>(0.9 * self.weights[k] * warmup) if adapting else 0
         self.steps[k] += 1
         cdef int status = self.apply(k, state, True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, NAN, fabs, isfinite, log
+from libc.math cimport INFINITY, NAN, fabs, log
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -177,7 +177,7 @@ cdef class CallbackProposer(Proposer):
         self.propose, self.owner, self.source_size, self.size = propose, owner, owner.size, size
         self.noise = noise_type(stream.bits(4).tolist())
         stream.arena.remember(self.noise.raw, sizeof(fm_stream) - sizeof(void*))
-        self.drawn = np.zeros(size)
+        self.drawn = np.zeros(size + 8)[:size]  # vectors read past the end
         self.point = doubles_of(self.drawn)
 
     cdef int draw(self, const double* position) noexcept nogil:
@@ -202,11 +202,7 @@ cdef class CallbackProposer(Proposer):
 
 
 cdef inline bint is_finite(const double* x, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef bint finite = True
-    for i in range(size):
-        finite &= isfinite(x[i]) != 0
-    return finite
+    return vectors.dot(x, x, size) < INFINITY
 
 
 @cython.final
@@ -217,7 +213,8 @@ cdef class ProposalStepper(Stepper):
     cdef object block
     cdef const int64_t* places
     cdef double* proposal
-    cdef int64_t* undefined  # ratios that were NaN after warm-up
+    cdef bint is_whole
+    cdef int64_t* undefined  # draws of a conditional that were dropped after warm-up
 
     def __init__(self, density, stream, Proposer proposer not None, block, bint exact):
         super().__init__(density, stream)
@@ -225,6 +222,7 @@ cdef class ProposalStepper(Stepper):
             raise ValueError("the proposer does not fit the block")
         self.proposer, self.block, self.places = proposer, block, integers_of(block)
         self.reads_value, self.proposal = not exact, self.arena.doubles(self.padded)
+        self.is_whole = np.array_equal(block, np.arange(self.size))
         self.undefined = <int64_t*>self.arena.keep(sizeof(int64_t))
 
     def stat_types(self):
@@ -247,10 +245,11 @@ cdef class ProposalStepper(Stepper):
             self.undefined[0] += not (self.reads_value or is_adapting(state))
             return DONE
         if self.reads_value:
-            vectors.copy(self.proposal, state.position, self.size)
-            for i in range(count):
-                self.proposal[self.places[i]] = drawn[i]
-            if evaluate(self.density, self.proposal, NULL, &value):
+            if not self.is_whole:
+                vectors.copy(self.proposal, state.position, self.size)
+                for i in range(count):
+                    self.proposal[self.places[i]] = drawn[i]
+            if evaluate(self.density, drawn if self.is_whole else self.proposal, NULL, &value):
                 return FAILED
             if value == -INFINITY:
                 return DONE
@@ -259,8 +258,11 @@ cdef class ProposalStepper(Stepper):
                 return FAILED
             if not log_ratio + fm_exponential(self.random) > 0:
                 return DONE
-        for i in range(count):
-            state.position[self.places[i]] = drawn[i]
+        if self.is_whole:
+            vectors.copy(state.position, drawn, count)
+        else:
+            for i in range(count):
+                state.position[self.places[i]] = drawn[i]
         state.log_density, state.has_gradient, self.stats[0] = value, False, True
         return DONE
 
