@@ -6,9 +6,9 @@ import numpy as np
 import fastmc as fm
 from fastmc.dist import Gamma, Normal
 
-HIDDEN, NOISE = 5, 0.3
+HIDDEN, NOISE = 3, 0.4
 SIZE = 3 * HIDDEN
-x = np.linspace(-3, 3, 30)
+x = np.linspace(-3, 3, 16)
 y = np.sin(x) + NOISE * np.random.default_rng(0).normal(size=x.size)
 
 
@@ -18,12 +18,12 @@ def network(weights, inputs):
 
 
 def log_prob(weights, precision):
-    prior = Gamma(4, rate=2).logpdf(precision) + np.sum(Normal(0, precision**-0.5).logpdf(weights))
+    prior = Gamma(8, rate=6).logpdf(precision) + np.sum(Normal(0, precision**-0.5).logpdf(weights))
     return prior + np.sum(Normal(network(weights, x), NOISE).logpdf(y))
 
 
 def precision_given(weights, precision):
-    return Gamma(4 + SIZE / 2, rate=2 + weights @ weights / 2)
+    return Gamma(8 + SIZE / 2, rate=6 + weights @ weights / 2)
 
 
 init = {"weights": np.zeros(SIZE), "precision": fm.Positive(1.0)}
@@ -34,7 +34,7 @@ kernels = {
 }
 grid = np.linspace(-4, 4, 50)
 for name, kernel in kernels.items():
-    run = fm.sample(log_prob, init, kernel=kernel, draws=3000, rng=1)
+    run = fm.sample(log_prob, init, kernel=kernel, draws=2000, rng=1)
     print(f"{name}: precision", run.expect(lambda weights, precision: precision))
     curves = [network(weights, grid) for weights in run["weights"][:, ::20].reshape(-1, SIZE)]
     plt.fill_between(grid, *np.quantile(curves, [0.05, 0.95], axis=0), alpha=0.4, label=name)

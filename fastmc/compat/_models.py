@@ -128,7 +128,7 @@ class TracedModel:
         self.width = 0 if blobs is None else _width(blobs.dtype, blobs.shape[1:])
         traced = trace(self._body, [(sampler.ndim,)])
         transform = Transform(*parse_init(np.zeros(sampler.ndim)))
-        space = TracedSpace(transform, traced._replace(outputs=traced.outputs[:1]))
+        space = TracedSpace(transform, traced.inputs[0], optimise(traced.outputs[:1])[0])
         half = -(-sampler.nwalkers // 2)
         make = functools.partial(space.density, rows=half)
         self.density = ThreadedDensity(make())

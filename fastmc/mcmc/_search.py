@@ -16,7 +16,7 @@ from fastmc.mcmc._stepper import Stepper
 from fastmc.model._density import Density
 from fastmc.model._space import Space, TracedSpace
 from fastmc.model._transform import Transform
-from fastmc.trace._trace import trace
+from fastmc.trace._graph import Graph
 
 # Inverse temperatures. At 1/9 a normal density is three times as wide.
 _SCHEDULES = {"overdispersed": np.full(30, 1 / 9), "anneal": np.geomspace(0.01, 10, 500)}
@@ -29,7 +29,8 @@ def jacobian_space(transform: Transform) -> Space | None:
     """The log Jacobian alone, as the density that is flat in the constrained values."""
     if transform.is_identity:
         return None
-    return TracedSpace(transform, trace(lambda scope, x: [0.0], [(transform.layout.size,)]))
+    graph = Graph()
+    return TracedSpace(transform, graph.input(transform.layout.size), graph.number(0.0))
 
 
 class AnnealingPlan(Plan):

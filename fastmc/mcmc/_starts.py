@@ -110,9 +110,6 @@ def find_starts(
 ) -> tuple[Space, Floats]:
     """The space to sample in, and a row of free coordinates for each chain."""
 
-    def starter(space: Space, gradient: bool) -> Starter:
-        return Starter(space.transform, space.density(value=not gradient, gradient=gradient))
-
     space, given = target._space, None
     if isinstance(starts, str):
         checks.choice("starts", starts, _SEARCHES)
@@ -123,11 +120,12 @@ def find_starts(
     search = Stream(key, _START_STREAMS - 1)
     with blas.single_threaded(space.uses_blas):
         if kernel._bounds_by_guards() and space.mode == "traced":
-            first = starter(space, False)
+            first = Starter(space.transform, space.probe())
             free = first.exact("starts[0]", given[0]) if given else first.centre(search)[0]
             point, log_jacobian = space.transform.apply(free)
             space = target._space_within_guards(point, first.value(free) - log_jacobian)
-        finder = starter(space, kernel._needs_gradient)
+        gradient = kernel._needs_gradient
+        finder = Starter(space.transform, space.density(value=not gradient, gradient=gradient))
         if given:
             return space, np.array([finder.exact(f"starts[{i}]", x) for i, x in enumerate(given)])
         centre, value = finder.centre(search)

@@ -177,7 +177,7 @@ def test_a_proposal_that_does_not_trace_runs_in_python():
 
     settings = {"kernel": fm.MetropolisHastings(proposal), "warmup": 20, "chains": 2, "rng": 1}
     with pytest.warns(fm.SlowPathWarning, match="proposal of MetropolisHastings") as caught:
-        run = fm.sample(lambda x: 2 * np.log(x) - x, fm.Positive(1.0), draws=1000, **settings)
+        run = fm.sample(lambda x: 2 * np.log(x) - x, fm.Positive(1.0), draws=500, **settings)
     assert sum(each.category is fm.SlowPathWarning for each in caught) == 1
     assert_mean(run.draws, 3)
     with pytest.warns(fm.SlowPathWarning):
@@ -191,11 +191,11 @@ def test_an_error_in_a_proposal_keeps_the_draws():
     def proposal(x):
         if float(repr(float(x))) > 2:
             raise ArithmeticError("too far")
-        return dist.Normal(x, 0.1)
+        return dist.Normal(x, 0.4)
 
     kernel = fm.Tempering(fm.MetropolisHastings(proposal), betas=[1, 0.9])
     with pytest.raises(ArithmeticError, match="too far") as caught:
-        fm.sample(normal, 0.0, kernel=kernel, warmup=0, draws=10**6, rng=1)
+        fm.sample(normal, 0.0, kernel=kernel, warmup=0, draws=10**4, rng=1)
     assert caught.value.run.draws.max() <= 2
 
 

@@ -24,11 +24,13 @@ def three_modes(x):
     return np.log(0.6 * np.exp(-x) + peaks)
 
 
+@SHORT
 @pytest.mark.parametrize("reference", [None, stats.norm(0, 15)])
 def test_tempering_recovers_the_weights_of_far_modes(reference):
     kernel = fm.Tempering(fm.RandomWalk(), reference=reference)
-    run = fm.sample(two_modes, np.full(2, -10.0), kernel=kernel, draws=3000, thin=20, rng=1)
+    run = fm.sample(two_modes, np.full(2, -10.0), kernel=kernel, draws=2000, thin=10, rng=1)
     assert_mean(run.draws[..., 0] > 0, 0.75)
+    assert fm.diagnostics.mcse(run.draws[..., 0] > 0) < 0.04
     if reference is None:
         assert not hasattr(run, "log_evidence")
     else:
