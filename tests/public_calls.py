@@ -159,6 +159,14 @@ def _filters():
     yield call(online.update, observation=0.1)
     yield from (call(each.expect, function=normal) for each in (online, result))
     yield from (call(method, size=3) for method in (result.paths, result.smooth))
+    yield call(
+        smc.pmmh,
+        model=lambda x: fm.StateSpace(near(x), near, near),
+        observations=[0.1, 0.2],
+        init=0.0,
+        log_prior=normal,
+        particles=10, draws=5, warmup=5, chains=1,
+    )
     yield call(smc.Guided, lambda each: run(proposal=each), transition=lambda x, y: near(x))
     matrices = ("initial_cov", "transition", "transition_cov", "observation", "observation_cov")
     yield call(

@@ -186,10 +186,15 @@ cdef class Columns(BlockJob):
         cdef Clock* clock = scratch.clock
         cdef double low, high
         if request.series == RAW:
-            memcpy(z, x, count * sizeof(double))
+            for i in range(count):
+                z[i] = x[i]
+                if interrupted(i, clock):
+                    return True
         elif request.series == SQUARED:
             for i in range(count):
                 z[i] = (x[i] - scratch.mean) * (x[i] - scratch.mean)
+                if interrupted(i, clock):
+                    return True
         elif request.series == RANK:
             return score(z, scratch.kept, self.scores, count, clock)
         elif request.series == FOLDED:
@@ -201,6 +206,8 @@ cdef class Columns(BlockJob):
             high = quantile(scratch.order, self.total, request.high)
             for i in range(count):
                 z[i] = (low <= x[i]) & (x[i] <= high)
+                if interrupted(i, clock):
+                    return True
         else:
             if fold(folded, scratch.order, self.total, clock):
                 return True

@@ -12,7 +12,8 @@ cdef struct Item:
 
 
 cdef inline bint interrupted(Py_ssize_t i, Clock* clock) noexcept nogil:
-    return not (i + 1) & 0xFFFF and must_abandon(clock)
+    """Often, since each scattered write may be the first to a page."""
+    return not (i + 1) & 0x1FF and must_abandon(clock)
 
 
 cdef inline double normal_quantile(double p, double z) noexcept nogil:
@@ -42,6 +43,8 @@ cdef inline bint radix_sort(uint64_t* keys, uint64_t* out, Py_ssize_t count,
         starts[0][keys[i] >> 32 & 2047] += 1
         starts[1][keys[i] >> 43 & 2047] += 1
         starts[2][keys[i] >> 54] += 1
+        if interrupted(i, clock):
+            return True
     for digit in range(3):
         total = 0
         for i in range(2048):
