@@ -19,7 +19,8 @@ __all__ = [
     "systematic_resample",
 ]
 
-_random = np.random.random  # the global generator, which is what filterpy's users seed
+# The global generator is what filterpy's users seed.
+_random, _shuffle = np.random.random, np.random.shuffle
 
 
 def systematic_resample(weights: ArrayLike) -> NDArray[np.intc]:
@@ -41,7 +42,7 @@ def residual_resample(weights: ArrayLike) -> NDArray[np.intc]:
 def multinomial_resample(weights: ArrayLike) -> NDArray[np.intp]:
     """Independent indices, in random order."""
     indices = _resample(weights, "multinomial", _key(), np.intp)
-    np.random.default_rng(_key()).shuffle(indices)
+    _shuffle(indices)
     return indices
 
 

@@ -12,6 +12,7 @@ from libc.string cimport memcpy, memmove, memset
 from fastmc._runtime.core cimport Arena, Stream, doubles_of, integers_of, vectors
 from fastmc._runtime.csrc cimport fm_seed, fm_stream
 from fastmc._runtime.tasks cimport DONE, FAILED, BlockJob, Clock
+from fastmc.dist._noise cimport scattered
 from fastmc.model._density cimport Density, evaluate, evaluate_rows
 from fastmc.trace._machine cimport Machine, run_machine
 
@@ -51,12 +52,13 @@ cdef class Job(BlockJob):
     cdef int64_t count
     cdef readonly int64_t block_size
     cdef Py_ssize_t lanes
+    cdef bint scatters
 
     def __init__(self, int threads, int64_t block_size, tape, densities, Py_ssize_t scratch):
         cdef Worker worker
         self.lanes = 1 if tape is None else tape.lanes
         self.block_size = max(block_size // self.lanes, 1) * self.lanes
-        self.workers, self.arena = [], Arena()
+        self.workers, self.arena, self.scatters = [], Arena(), threads > 1
         self.slots = <void**>self.arena.take(threads * sizeof(void*))
         for index in range(threads):
             worker = Worker()
@@ -67,7 +69,7 @@ cdef class Job(BlockJob):
             self.workers.append(worker)
             self.slots[index] = <void*>worker
 
-    cdef int64_t blocks_for(self, int64_t count) noexcept:
+    cdef int64_t blocks_for(self, int64_t count) noexcept nogil:
         return (count + self.block_size - 1) // self.block_size
 
     cdef int launch(self, key, int64_t count) except -1:
@@ -77,6 +79,8 @@ cdef class Job(BlockJob):
 
     cdef int run_block(self, int64_t block, int worker, Clock* clock) noexcept nogil:
         cdef void* slot = self.slots[worker]
+        if self.scatters:
+            block = scattered(block, self.blocks_for(self.count))
         cdef int64_t start = block * self.block_size
         cdef bint has_density = (<Worker>slot).density is not None
         fm_seed((<Worker>slot).stream.raw, self.key, block)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastmc._runtime import checks
 from fastmc._runtime.core import Stream, draw_key
-from fastmc._runtime.types import Floats, Seed
+from fastmc._runtime.types import Seed
 from fastmc.direct._mapping import PointFunction
 from fastmc.direct._source import Source, next_key
 from fastmc.direct._support import find_support, parse_domain
