@@ -300,6 +300,10 @@ class Traced(Symbolic):
         return self.like(node)
 
     @property
+    def flat(self) -> "Flat":
+        return Flat(self)
+
+    @property
     def T(self) -> Any:
         return self.transpose()
 
@@ -311,7 +315,24 @@ class Traced(Symbolic):
     def real(self) -> "Traced":
         return self
 
-    values = real  # where a pandas Series was an operand
+    values, abs, pow = real, __abs__, __pow__  # where a pandas Series was an operand
+
+
+class Flat:
+    """`array.flat`, for a traced array or one of data."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self.array.ravel()
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.array.flatten()[index]
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        shape = self.array.shape
+        self.array[np.unravel_index(np.arange(math.prod(shape))[index], shape)] = value
 
 
 _REFLECTED = {getattr(np, name): _operator(name, reflected=True) for name in _SCALAR_SHORTCUTS}

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastmc._runtime.types import Integers, Symbolic
-from fastmc.trace._array import Traced, apply_ufunc, call, contains_traced, traced
+from fastmc.trace._array import Flat, Traced, apply_ufunc, call, contains_traced, traced
 from fastmc.trace._node import Untraceable
 from fastmc.trace._recorder import Recorder
 
@@ -91,6 +91,8 @@ class Data(np.ndarray[Any, Any], Symbolic):
             self.overlay()[index] = value
         else:
             super().__setitem__(index, value)
+
+    flat = property(Flat)
 
     def fill(self, value: Any) -> None:
         self[...] = value

@@ -3,13 +3,13 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FunctionType, GeneratorType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastmc.trace._array import apply_ufunc, contains_traced, plain
+from fastmc.trace._array import apply_ufunc, contains_traced, find_recorder, plain, traced
 from fastmc.trace._data import unwrap
 from fastmc.trace._node import Untraceable
 from fastmc.trace._python import BUILTINS, CONVERSIONS, refusal
@@ -49,7 +49,9 @@ def library_stand_in(adopter: "Adopter", value: Any) -> Any:
         makes_generator = is_function and name in ("default_rng", "RandomState")
         return _seeded_only(value) if makes_generator else _Refusing(_RANDOM)
     if isinstance(value, type):
-        return _Polynomial if value is np.poly1d else CONVERSIONS.get(value, value)
+        return {np.poly1d: _Polynomial, np.vectorize: _vectorize, **CONVERSIONS}.get(value, value)
+    if type(value) is np.vectorize and value.signature is None and not value.excluded:
+        return _vectorize(adopter.adopt(value.pyfunc), value.otypes)
     if value is np.r_ or value is np.c_:
         return _Joiner(adopter, value)
     if module == "builtins" and is_function:
@@ -143,6 +145,17 @@ def _Polynomial(coefficients: Any, *args: Any, **kwargs: Any) -> Any:
     return lambda x: np.polyval(np.stack(list(coefficients)), x)
 
 
+def _vectorize(function: Any, otypes: Any = None) -> Callable[..., Any]:
+    def vectorized(*args: Any) -> Any:
+        if (recorder := find_recorder(args)) is None:
+            return np.vectorize(function, otypes)(*unwrap(args))
+        arrays = np.broadcast_arrays(*(traced(recorder, arg) for arg in args))
+        results = [function(*values) for values in zip(*map(np.ravel, arrays), strict=True)]
+        return traced(recorder, results).reshape(arrays[0].shape)
+
+    return vectorized
+
+
 class Opaque:
     """An object whose code cannot be traced. It works as ever, so long as it gets plain values."""
 
@@ -177,6 +190,10 @@ class Opaque:
     def _adopted(self, result: Any) -> Any:
         if type(result) is np.ndarray and result.dtype.kind in "fiub":
             return self._adopter.data.wrap(result, True)
+        if isinstance(result, Iterator):  # a new one, as from `iterrows`
+            return map(self._adopted, result)
+        if type(result).__name__ == "Pandas":  # a row of `itertuples`
+            return result
         return result if result is NotImplemented else self._adopter.adopt(result)
 
     def __getattr__(self, name: str) -> Any:

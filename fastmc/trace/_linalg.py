@@ -70,6 +70,24 @@ implements(np.outer)(lambda a, b: a.reshape(-1, 1) * traced(a.recorder, b).resha
 FUNCTIONS[np.linalg.multi_dot] = lambda recorder, arrays: functools.reduce(np.dot, arrays)
 
 
+@implements(np.kron)
+def _kron(a: Any, b: Any) -> Any:
+    b = traced(a.recorder, b)
+    left, right = (np.arange(x.size).reshape(x.shape) for x in (a, b))
+    return (
+        a.ravel()[np.kron(left, np.ones_like(right))]
+        * b.ravel()[np.kron(np.ones_like(left), right)]
+    )
+
+
+@implements(np.linalg.matrix_power)
+def _matrix_power(a: Any, n: int) -> Any:
+    if n < 2:
+        return a.copy() if n == 1 else np.eye(len(a)) if n == 0 else _matrix_power(inverse(a), -n)
+    half = _matrix_power(a, n // 2)
+    return half @ half @ a if n % 2 else half @ half
+
+
 def _einsum(recorder: Recorder, subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
     if not isinstance(subscripts, str):
         raise Untraceable("numpy.einsum with lists of axes")

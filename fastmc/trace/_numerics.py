@@ -9,6 +9,7 @@ import numpy as np
 from fastmc.trace._array import Traced, plain, traced
 from fastmc.trace._node import Untraceable
 from fastmc.trace._reductions import implements
+from fastmc.trace._selection import Positions
 from fastmc.trace._ufuncs import where
 
 _LONGEST_KERNEL = 256
@@ -16,6 +17,8 @@ _LONGEST_KERNEL = 256
 
 @implements(np.where)
 def _where(condition: Traced, *sides: Any) -> Any:
+    if not sides and condition.ndim == 1 and condition.known() is None:
+        return (Positions(condition),)
     if not sides:
         return np.where(plain(condition, "numpy.where with one argument"))
     return where(condition, *sides)
@@ -26,6 +29,16 @@ def _select(conditions: Any, choicelist: Any, default: Any = 0) -> Any:
     for condition, choice in reversed(list(zip(conditions, choicelist, strict=True))):
         default = where(condition, choice, default)
     return default
+
+
+@implements(np.piecewise)
+def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+    conditions = condlist if isinstance(condlist, list | tuple) else [condlist]
+    pieces = [piece(x) if callable(piece) else piece for piece in funclist]
+    result = pieces[-1] if len(pieces) > len(conditions) else 0.0
+    for condition, piece in zip(conditions, pieces, strict=False):
+        result = where(traced(x.recorder, condition), piece, result)
+    return result
 
 
 @implements(np.clip)
@@ -130,6 +143,8 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
 
 
 implements(np.allclose)(lambda a, *args, **kw: np.all(_isclose(a, *args, **kw)))
+implements(np.nonzero)(_where)
+implements(np.flatnonzero)(lambda x: _where(x.ravel())[0])
 implements(np.isneginf)(lambda x: x == -np.inf)
 implements(np.isposinf)(lambda x: x == np.inf)
 implements(np.digitize)(lambda x, bins: _searchsorted(traced(x.recorder, bins), x, "right"))

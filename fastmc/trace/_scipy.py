@@ -17,6 +17,7 @@ from fastmc.trace._library import Opaque
 from fastmc.trace._node import Untraceable
 from fastmc.trace._python import traced_alone
 from fastmc.trace._reductions import implements, logsumexp
+from fastmc.trace._structure import moving
 
 if TYPE_CHECKING:
     from fastmc.trace._adopt import Adopter
@@ -68,6 +69,13 @@ def _cumulative_trapezoid(y: Any, x: Any = None, dx: Any = 1.0, *, initial: Any 
     return sums if initial is None else np.concatenate([np.zeros_like(y[..., :1]), sums], -1)
 
 
+def _cdist(a: Any, b: Any, metric: str = "euclidean") -> Any:
+    if metric not in ("euclidean", "sqeuclidean"):
+        raise Untraceable(f"cdist with the metric {metric!r}")
+    squares = np.sum((a[:, None] - traced(a.recorder, b)) ** 2, -1)
+    return squares if metric == "sqeuclidean" else np.where(squares == 0, 0.0, np.sqrt(squares))
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "special.logsumexp": logsumexp,
     "special.log_softmax": _log_softmax,
@@ -79,6 +87,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "linalg.inv": lambda a, overwrite_a=False, check_finite=True: _linalg.inverse(a),
     "linalg.det": lambda a, overwrite_a=False, check_finite=True: _linalg.determinant(a),
     "linalg.norm": lambda a, *args, check_finite=True, **kw: _linalg.norm(a, *args, **kw),
+    "spatial.cdist": _cdist,
     "integrate.trapezoid": np.trapezoid,
     "integrate.cumulative_trapezoid": _cumulative_trapezoid,
 }
@@ -90,6 +99,8 @@ def scipy_stand_in(adopter: "Adopter", value: Any) -> Any:
     key = ".".join([*package, name])
     if key in _FUNCTIONS:
         implements(value)(_FUNCTIONS[key])
+    elif key in ("linalg.toeplitz", "linalg.block_diag"):
+        FUNCTIONS[value] = moving(value, range(64))
     elif key == "linalg.cho_solve":
         FUNCTIONS[value] = _cho_solve
     elif package == ["stats"] and (family := family_name(getattr(value, "dist", value))):
@@ -165,7 +176,8 @@ class _Frozen(Opaque):
         if not _is_covered(self._family, name):
             return super().__getattr__(name)
 
-        def method(x: Any) -> Any:
+        def method(x: Any = None, *, k: Any = None) -> Any:
+            x = k if x is None else x
             if self._is_traced(x):
                 return _evaluate(self._family, self._counterpart, name, x)
             return self._invoke(name, x)
@@ -187,8 +199,8 @@ class _Deferred(_Frozen):
     @property
     def _counterpart(self) -> Distribution:
         args, kwargs = self._given
-        if kwargs.get("allow_singular") is False:
-            kwargs = {name: value for name, value in kwargs.items() if name != "allow_singular"}
+        # A singular covariance then gives NaN, so the comparison with the function catches it.
+        kwargs = {name: value for name, value in kwargs.items() if name != "allow_singular"}
         return from_scipy(self._family, *args, **kwargs)
 
     def _is_traced(self, x: Any) -> bool:

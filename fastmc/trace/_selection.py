@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from fastmc.trace._array import FUNCTIONS, Partial, Traced
+from fastmc.trace._array import Partial, Traced
 from fastmc.trace._node import Untraceable
 
 _UNKNOWN_LENGTH = "an array whose length depends on the parameters"
@@ -38,15 +38,15 @@ class Selection(NDArrayOperatorsMixin, Partial):
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **kwargs: Any) -> Any:
         (out,) = kwargs.pop("out", (None,))
-        if method != "__call__" or kwargs or not (out is None or out is self):
+        if method != "__call__" or kwargs or not (out is None or type(out) is Selection):
             raise Untraceable(f"{ufunc.__name__} of {_UNKNOWN_LENGTH}")
         if ufunc is np.matmul:
             return self.map(np.multiply, inputs).sum()
         result = self.map(ufunc, inputs)
         if out is None:
             return result
-        self.whole = result.whole
-        return self
+        out.whole = result.whole
+        return out
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         name = function.__name__
@@ -76,14 +76,24 @@ class Selection(NDArrayOperatorsMixin, Partial):
     __len__ = __iter__ = __getitem__ = __bool__ = __array__ = _refuse
 
 
-def _select(x: Traced, parts: list[Any]) -> Selection:
+class Positions(Selection):
+    """np.where(mask)[0], which indexes as the mask does."""
+
+    def __init__(self, condition: Traced) -> None:
+        super().__init__(np.arange(len(condition)), condition != 0)
+
+
+def as_masks(index: Any) -> Any:
+    if isinstance(index, tuple):
+        return tuple(map(as_masks, index))
+    return index.mask if isinstance(index, Positions) else index
+
+
+def select(x: Traced, parts: list[Any]) -> Selection:
     if len(parts) != 1 or parts[0].shape != x.shape:
         raise Untraceable("a mask that depends on the parameters and covers only some axes")
     return Selection(x.copy(), parts[0].copy())
 
 
-def _unselect(mask: Traced, value: Any) -> Any:
+def unselect(mask: Traced, value: Any) -> Any:
     return Selection(None, mask).aligned(value)
-
-
-FUNCTIONS.update({"select": _select, "unselect": _unselect})

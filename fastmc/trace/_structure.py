@@ -10,10 +10,11 @@ from fastmc.trace._array import FUNCTIONS, Traced, common_kind, contains_traced,
 from fastmc.trace._node import Untraceable
 from fastmc.trace._recorder import Recorder
 from fastmc.trace._reductions import implements
+from fastmc.trace._selection import as_masks, select, unselect
 from fastmc.trace._ufuncs import where
 
 
-def _moving(function: Callable[..., Any], data: Any) -> Callable[..., Any]:
+def moving(function: Callable[..., Any], data: Any) -> Callable[..., Any]:
     """`data` holds the positions of the arguments that carry elements, alone or in lists."""
 
     def implementation(recorder: Recorder, *args: Any, **kwargs: Any) -> Any:
@@ -59,7 +60,7 @@ for _functions, _data in (
     ((np.append,), (0, 1)),
     ((np.insert,), (0, 2)),
 ):
-    FUNCTIONS.update({function: _moving(function, _data) for function in _functions})
+    FUNCTIONS.update({function: moving(function, _data) for function in _functions})
 
 implements(np.shape)(lambda x: x.shape)
 implements(np.ndim)(lambda x: x.ndim)
@@ -139,6 +140,7 @@ def _is_known(index: Any) -> bool:
 
 def _getitem(x: Traced, index: Any) -> Any:
     """Indexing that depends on the parameters. A position outside the array gives NaN."""
+    index = as_masks(index)
     if _is_known(index):
         return x[plain(index, "")]
     parts: Any = index if isinstance(index, tuple) else (index,)
@@ -146,7 +148,7 @@ def _getitem(x: Traced, index: Any) -> Any:
         raise Untraceable("a slice whose ends depend on the parameters")
     parts = [traced(x.recorder, part) if contains_traced(part) else part for part in parts]
     if any(isinstance(part, Traced) and part.kind == "b" for part in parts):
-        return FUNCTIONS["select"](x, parts)
+        return select(x, parts)
     if any(part is None or part is Ellipsis for part in parts):
         raise Untraceable("None or ... in an index that depends on the parameters")
 
@@ -175,6 +177,7 @@ def _getitem(x: Traced, index: Any) -> Any:
 
 
 def _setitem(x: Traced, index: Any, value: Any) -> None:
+    index = as_masks(index)
     if _is_known(index):
         x[plain(index, "")] = value
         return
@@ -184,7 +187,7 @@ def _setitem(x: Traced, index: Any, value: Any) -> None:
     elif index.kind != "b" or index.shape != x.shape[: index.ndim]:
         raise Untraceable("assignment at positions that depend on the parameters")
     else:
-        value = FUNCTIONS["unselect"](index, value)
+        value = unselect(index, value)
     x[...] = where(index.reshape(index.shape + (1,) * (x.ndim - index.ndim)), value, x)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.trace import _linalg, _numerics, _selection, _structure  # noqa: F401  (fill the tables)
+from fastmc.trace import _linalg, _numerics, _structure  # noqa: F401  (fill the tables)
 from fastmc.trace._adopt import Adopter
 from fastmc.trace._array import Traced, spread, traced
 from fastmc.trace._handlers import ErrorWatch, is_deliberate, location, watched_call

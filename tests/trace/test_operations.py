@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import linalg, special
+from scipy.spatial.distance import cdist
 from tracing import assert_traces
 
 rng = np.random.default_rng(1)
@@ -105,6 +106,9 @@ linalg.solve_triangular(general(x), x[:3], "T"); linalg.solve_triangular(SQUARE,
 special.logsumexp(x); special.logsumexp(A * x, axis=1); special.logsumexp(x, b=W**2)
 special.logsumexp([x[0], x[1]]); special.softmax(x); special.softmax(A * x, axis=0)
 special.log_softmax(x); np.sum(x[x > 0.5] ** 2); x[x > 0.5].mean(); W[x > 0.5].sum() * x
+np.kron(x[:2], SQUARE); np.linalg.matrix_power(general(x), 3); linalg.toeplitz(x)
+linalg.block_diag(spd(x), x[0]); cdist(A * x, A); x.flat[1::2]; np.vectorize(math.atan2)(x, 2.0)
+np.piecewise(x, [x < 0.5], [np.sin, 2.0]); x[np.where(x > 0.5)].sum(); len(np.flatnonzero(x > 0.5))
 math.exp(x[0]) + math.log(x[1]) + math.log(x[2], 2) + math.sqrt(x[3]) + math.pow(x[4], x[5])
 math.lgamma(x[0]) + math.erf(x[1]) + math.atan2(x[2], x[3]) + math.hypot(*x) + math.fabs(x[0])
 math.sin(x[0]) + math.tanh(x[1]) + math.log10(x[2]) + math.floor(x[3] * 10) + math.gamma(x[4])
@@ -115,7 +119,7 @@ float(x[0]) + np.float64(x[1]) + len(x) + W[int(x[1] * 4)] + round(x[0], 1) + x[
 
 @pytest.mark.parametrize("text", EXPRESSIONS.strip().replace("; ", "\n").split("\n"))
 def test_expression(text):
-    scope = {**globals(), "math": math, "linalg": linalg}
+    scope = {**globals(), "math": math, "linalg": linalg, "cdist": cdist}
     assert_traces(eval(f"lambda x: weighted({text})", scope), X, 0.005, 2)
 
 

@@ -27,6 +27,7 @@ def test_views_share_their_writes():
         row[:] = x
         column *= 2
         table[1, ::-2] += row[:2]
+        table.flat[::4] += x[2]
         alias = x
         alias[0] = 5 * x[1]
         scalar = x[2]
