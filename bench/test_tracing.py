@@ -1,6 +1,7 @@
 import statistics
 import time
 
+import line_fit
 import numpy as np
 import posteriors
 import pytest
@@ -10,19 +11,7 @@ import fastmc as fm
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 rng = np.random.default_rng(0)
-x = np.sort(10 * rng.random(50))
-yerr = 0.1 + 0.5 * rng.random(50)
-y = 4.3 - 0.96 * x + yerr * rng.normal(size=50)
-START = np.array([-0.96, 4.3, -3.0])
-
-
-def line_fit(theta):
-    m, b, log_f = theta
-    if not (-5.0 < m < 0.5 and 0.0 < b < 10.0 and -10.0 < log_f < 1.0):
-        return -np.inf
-    model = m * x + b
-    sigma2 = yerr**2 + model**2 * np.exp(2 * log_f)
-    return -0.5 * np.sum((y - model) ** 2 / sigma2 + np.log(sigma2))
+START = line_fit.MEAN
 
 
 def walking(target, steps):
@@ -46,8 +35,11 @@ def calling(function, calls):
 
 
 def test_value_of_the_line_fit(race, report):
-    ours = walking(fm.Target(line_fit, START, mode="traced"), 10**6)
-    timing = race(ours, {"Python": calling(line_fit, 10_000)}, work=float)
+    def log_prob(theta):
+        return line_fit.log_prob(theta, *line_fit.DATA)
+
+    ours = walking(fm.Target(log_prob, START, mode="traced"), 10**6)
+    timing = race(ours, {"Python": calling(log_prob, 10_000)}, work=float)
     detail = f"{timing.ours * 1e9:.0f} ns a step; {timing.peers['Python'] * 1e6:.1f} us a call"
     report("line fit value: the Python call", timing.peers["Python"] / timing.ours, 30, detail)
 
