@@ -126,7 +126,7 @@ def test_cost_from_ten_thousand_to_ten_million_particles(report):
     costs = {count: [] for count in (10**4, 10**5, 10**6, 10**7)}
     for seed in range(5):
         for count, seconds in costs.items():
-            ys = returns(max(10, 10**7 // count))
+            ys = returns(max(6, 10**7 // count))
             start = time.perf_counter()
             out = fm.particle_filter(MODEL, ys, count, ess_threshold=1, threads=2, rng=seed)
             seconds.append((time.perf_counter() - start) / (count * len(ys)))

@@ -98,7 +98,7 @@ class Cloud:
         """Readies those kinds of step, and returns their tapes."""
         programs = self.programs.for_kinds(kinds)
         for kind, program in programs.items():
-            if self._installed.get(kind) is not program:
+            if self._installed.get(kind) != program:
                 self.engine.install(kind, program, kind in self.programs.slotted)
                 self._installed[kind] = program
         return [program for program in programs.values() if isinstance(program, Tape)]

@@ -3,18 +3,8 @@ from libc.stdint cimport int64_t, uint64_t
 from fastmc._runtime.core cimport Arena
 from fastmc._runtime.tasks cimport Clock
 from fastmc.smc._offspring cimport Plan
+from fastmc.smc._sums cimport Sheet, Tally
 
-
-cdef enum:
-    MOST_BATCHES = 32
-
-# What one step hands to the next.
-cdef struct Tally:
-    int64_t steps
-    double log_total, log_likelihood, ess
-    int64_t undefined_steps, first_undefined
-    double masses[MOST_BATCHES]  # of runs of neighbouring particles, which are mostly relatives
-    double drifts[MOST_BATCHES]  # what each of them has gained, over all steps
 
 # The step under way.
 cdef struct Phase:
@@ -26,8 +16,9 @@ cdef class Engine:
     cdef readonly Arena arena
     cdef readonly list workers
     cdef readonly int64_t count
-    cdef Py_ssize_t width, slot_width, summarised, moments, row_width, parameter_width
-    cdef int64_t stride, cell, cells, cells_in_block, batches, record_size
+    cdef Py_ssize_t width, slot_width, summarised, row_width, parameter_width
+    cdef int64_t stride
+    cdef Sheet sheet
     cdef double threshold
     cdef uint64_t key[4]
     cdef Tally* tally
@@ -36,7 +27,6 @@ cdef class Engine:
     cdef int64_t* cursors
     cdef Py_ssize_t team
     cdef void* leader
-    cdef double* records
     cdef double* parameters
     cdef double* suspect
     # Group 0 is the state and the log weights, and the others are slots.
@@ -56,7 +46,6 @@ cdef class Engine:
     cdef void open_step(self, void* worker) noexcept nogil
     cdef void close_step(self) noexcept nogil
     cdef void note_undefined(self) noexcept nogil
-    cdef void summarise(self, double* out) noexcept nogil
     # From the start through all the rows on this thread, with the present `parameters` and `key`.
     # Returns DONE, or FAILED after an error or Ctrl-C. `clock` may be NULL.
     cdef int run_alone(self, Clock* clock, double* log_likelihood) noexcept nogil

@@ -1,11 +1,11 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from fastmc._runtime.core import Arena
 from fastmc._runtime.tasks import Task
 from fastmc._runtime.types import Floats, Integers, Key
+from fastmc.smc._programs import Program
 from fastmc.smc._system import Outline
-from fastmc.trace._tape import Tape
 
 class Engine:
     arena: Arena
@@ -15,7 +15,7 @@ class Engine:
         self, outline: Outline, count: int, method: int, threshold: float, key: Key, workers: int
     ) -> None: ...
     def add_group(self) -> None: ...
-    def install(self, kind: int, program: Tape | Callable[..., Any], has_slot: bool) -> None: ...
+    def install(self, kind: int, program: Program, has_slot: bool) -> None: ...
     def load(
         self,
         rows: Floats,

@@ -27,6 +27,7 @@ from fastmc.smc._offspring cimport (
     kernels,
     normalise,
 )
+from fastmc.smc._sums cimport HEAD, MOST_BATCHES, Sheet, Tally, cell_of, summarise
 from fastmc.trace._machine cimport Machine, run_machine
 
 
@@ -39,9 +40,6 @@ cdef extern from * nogil:
 
 cdef enum:
     LINE = 16  # the numbers in a pair of cache lines
-    # A block's record: its peak, the parent of an undefined particle or -1, and then its cells.
-    # A cell holds the sums of the weights and their squares, then two moments for each column.
-    HEAD = 2
 
 
 cdef inline double* side_of(double* group, bint spare) noexcept nogil:
@@ -52,7 +50,7 @@ cdef inline double* side_of(double* group, bint spare) noexcept nogil:
 @cython.final
 cdef class Mover:
     """One kind of step. It takes the state and the given numbers, and gives the new state, the gain
-    in log weight and any features. `program` is a tape, or a function for one particle."""
+    in log weight and any features. `program` is a tape, or a function of as many `lanes`."""
 
     cdef Machine machine
     cdef object function, arrays
@@ -63,8 +61,8 @@ cdef class Mover:
     def __init__(self, program, sizes):
         cdef Py_ssize_t i
         if callable(program):
-            self.function, self.lanes, self.is_slow = program, 1, True
-            self.arrays = [np.zeros(size) for size in sizes]
+            self.function, self.lanes, self.is_slow = program, program.lanes, True
+            self.arrays = [np.zeros(sizes[i] * (1 if i == 1 else self.lanes)) for i in range(5)]
             for i in range(5):
                 self.ports[i] = doubles_of(self.arrays[i])
             return
@@ -145,7 +143,7 @@ cdef class Worker(Task):
                     memcpy(side + column * stride, port, n * 8)
                     port += lanes
             memcpy(self.gains + start, mover.ports[3], n * 8)
-            for column in range(engine.moments - engine.summarised):
+            for column in range(engine.sheet.moments - engine.summarised):
                 memcpy(self.features + column * BLOCK + start, mover.ports[4] + column * lanes,
                        n * 8)
             start += lanes
@@ -160,7 +158,7 @@ cdef class Worker(Task):
 
     cdef void weigh(self, Engine engine, int64_t block, Py_ssize_t count) noexcept nogil:
         cdef int64_t stride = engine.stride, first = block * BLOCK
-        cdef double* record = engine.records + block * engine.record_size
+        cdef double* record = engine.sheet.records + block * engine.sheet.record_size
         cdef const double* old = side_of(engine.groups[0], False) + engine.width * stride + first
         cdef double* state = side_of(engine.groups[0], True) + first
         cdef double* logs = state + engine.width * stride
@@ -178,16 +176,16 @@ cdef class Worker(Task):
         kernels.exponentiate(weights, logs, record[0], count)
         record += HEAD
         while start < count:
-            n = min(engine.cell, count - start)
+            n = min(engine.sheet.cell, count - start)
             kernels.powers(record, weights + start, n)
-            for column in range(engine.moments):
+            for column in range(engine.sheet.moments):
                 if column < engine.summarised:
                     values = state + column * stride
                 else:
                     values = self.features + (column - engine.summarised) * BLOCK
                 kernels.moments(record + 2 + 2 * column, weights + start, record[0], values + start,
                                 n)
-            record, start = record + 2 + 2 * engine.moments, start + n
+            record, start = record + 2 + 2 * engine.sheet.moments, start + n
 
     cdef void remember(self, Engine engine, int64_t first, Py_ssize_t count) noexcept nogil:
         cdef const double* state = side_of(engine.groups[0], True) + first
@@ -273,14 +271,14 @@ cdef class Engine:
         self.count, self.threshold, self.key = count, threshold, key
         self.width, self.slot_width = outline.layout.size, outline.slot_width
         self.row_width, self.parameter_width = outline.row_width, outline.parameter_width
-        self.summarised, self.moments = outline.summarised, outline.summarised + outline.features
-        self.stride, self.cell = padded_size(count), BLOCK
-        while self.moments and self.cell > 8 and count < self.cell * (MOST_BATCHES // 2):
-            self.cell //= 2
-        self.cells = (count + self.cell - 1) // self.cell
-        self.batches = min(self.cells, <int64_t>MOST_BATCHES)
-        self.cells_in_block = BLOCK // self.cell
-        self.record_size = padded_size(HEAD + self.cells_in_block * (2 + 2 * self.moments))
+        self.summarised, self.stride = outline.summarised, padded_size(count)
+        cdef Sheet* sheet = &self.sheet
+        sheet.moments, sheet.count, sheet.cell = self.summarised + outline.features, count, BLOCK
+        while sheet.moments and sheet.cell > 8 and count < sheet.cell * (MOST_BATCHES // 2):
+            sheet.cell //= 2
+        sheet.cells = (count + sheet.cell - 1) // sheet.cell
+        sheet.cells_in_block = BLOCK // sheet.cell
+        sheet.record_size = padded_size(HEAD + sheet.cells_in_block * (2 + 2 * sheet.moments))
         cdef Arena arena = Arena()
         self.arena, self.tally = arena, <Tally*>arena.keep(sizeof(Tally))
         self.phase, self.plan = <Phase*>arena.take(8 * LINE), <Plan*>arena.take(sizeof(Plan))
@@ -288,7 +286,7 @@ cdef class Engine:
         self.plan.count = self.plan.size = count
         self.plan.blocks = (count + BLOCK - 1) // BLOCK
         self.plan.broods = <Brood*>arena.keep((self.plan.blocks + 1) * sizeof(Brood))
-        self.records = arena.doubles(self.plan.blocks * self.record_size)
+        self.sheet.records = arena.doubles(self.plan.blocks * self.sheet.record_size)
         self.cursors = <int64_t*>arena.doubles(workers * LINE)
         self.parameters = arena.doubles(self.parameter_width)
         self.suspect = arena.keep_doubles(self.width)
@@ -314,7 +312,7 @@ cdef class Engine:
             raise ValueError(f"there is no kind of step {kind}")
         width = self.width + has_slot * self.slot_width
         sizes = (width, self.parameter_width + self.row_width, width, 1,
-                 self.moments - self.summarised)
+                 self.sheet.moments - self.summarised)
         for worker in self.workers:
             mover = worker.owned[kind] = Mover(program, sizes)
             worker.movers[kind] = <void*>mover
@@ -373,7 +371,7 @@ cdef class Engine:
         """Counts the step if a particle was undefined, and keeps a parent from the first such."""
         cdef int64_t block, column, parent = -1
         for block in range(self.plan.blocks):
-            parent = max(parent, <int64_t>self.records[block * self.record_size + 1])
+            parent = max(parent, <int64_t>self.sheet.records[block * self.sheet.record_size + 1])
         if parent >= 0 and not self.tally.undefined_steps:
             self.tally.first_undefined = self.tally.steps
             for column in range(self.width):
@@ -388,70 +386,29 @@ cdef class Engine:
         cdef double top = -INFINITY, squares = 0
         self.note_undefined()
         for block in range(self.plan.blocks):
-            top = max(top, self.records[block * self.record_size])
+            top = max(top, self.sheet.records[block * self.sheet.record_size])
         if top == -INFINITY:
             self.phase.has_collapsed = True
             return
         for block in range(self.plan.blocks):
-            broods[block].peak, broods[block].total = self.records[block * self.record_size], 0
-        for cell in range(self.cells):
-            record = cell_of(self, cell, &block)
+            broods[block].peak = self.sheet.records[block * self.sheet.record_size]
+            broods[block].total = 0
+        for cell in range(self.sheet.cells):
+            record = cell_of(&self.sheet, cell, &block)
             broods[block].total += record[0]
         tally.log_total = normalise(self.plan)
-        for cell in range(self.cells):
-            record = cell_of(self, cell, &block)
+        for cell in range(self.sheet.cells):
+            record = cell_of(&self.sheet, cell, &block)
             squares += record[1] * broods[block].unit * broods[block].unit
         tally.ess = min(max(1 / squares, 1.0), <double>self.count)
         tally.log_likelihood += tally.log_total
         if self.summaries:
-            self.summarise(self.summaries + row * (5 + 3 * self.moments))
+            summarise(self.summaries + row * (5 + 3 * self.sheet.moments), &self.sheet, tally,
+                      broods, self.phase.resamples)
         for group in range(self.group_count):
             if not group or self.phase.resamples or (self.slots and self.slots[row] + 1 == group):
                 self.groups[group][0] = 1 - self.groups[group][0]
         tally.steps, self.phase.row = tally.steps + 1, row + 1
-
-    cdef void summarise(self, double* out) noexcept nogil:
-        """The step's log likelihood, that of all steps so far and its squared error, the ESS and
-        whether it resampled; then the means, the variances and the means' squared errors.
-
-        Offspring keep their parents' order, so batches of neighbours are nearly independent.
-        """
-        cdef Tally* tally = self.tally
-        cdef int64_t cell, block, batch, column, batches = self.batches, moments = self.moments
-        cdef double[MOST_BATCHES] parts
-        cdef const double* record
-        cdef double unit, offset, mean, variance, inflation = NAN
-        cdef bint is_even = self.phase.resamples or not tally.steps
-        if batches > 1:
-            inflation = batches / (batches - 1.0)
-        for batch in range(batches):
-            tally.drifts[batch] -= 0 if is_even else tally.masses[batch]
-            tally.masses[batch] = 0
-        for cell in range(self.cells):
-            record, batch = cell_of(self, cell, &block), cell * batches // self.cells
-            tally.masses[batch] += record[0] * self.plan.broods[block].unit
-            if is_even:
-                tally.drifts[batch] -= min(self.cell, self.count - cell * self.cell) / (
-                    <double>self.count
-                )
-        for batch in range(batches):
-            tally.drifts[batch] += tally.masses[batch]
-        out[0], out[1] = tally.log_total, tally.log_likelihood
-        out[2] = inflation * sum_of_squares(tally.drifts, batches)
-        out[3], out[4] = tally.ess, self.phase.resamples
-        for column in range(moments):
-            mean = variance = 0
-            memset(parts, 0, sizeof(parts))
-            for cell in range(self.cells):
-                record = cell_of(self, cell, &block)
-                mean += self.plan.broods[block].unit * record[0] * record[2 + 2 * column]
-            for cell in range(self.cells):
-                record = cell_of(self, cell, &block)
-                unit, offset = self.plan.broods[block].unit, record[2 + 2 * column] - mean
-                variance += unit * (record[3 + 2 * column] + record[0] * offset * offset)
-                parts[cell * batches // self.cells] += unit * record[0] * offset
-            out[5 + column], out[5 + moments + column] = mean, variance
-            out[5 + 2 * moments + column] = inflation * sum_of_squares(parts, batches)
 
     cdef int run_alone(self, Clock* clock, double* log_likelihood) noexcept nogil:
         cdef int64_t block
@@ -504,16 +461,3 @@ cdef class Engine:
         if not group:
             values[self.width] -= self.tally.log_total
         return values
-
-
-cdef inline const double* cell_of(Engine engine, int64_t cell, int64_t* block) noexcept nogil:
-    block[0] = cell * engine.cell // BLOCK
-    return engine.records + block[0] * engine.record_size + HEAD + (
-        (cell - block[0] * engine.cells_in_block) * (2 + 2 * engine.moments)
-    )
-
-
-cdef inline double sum_of_squares(const double* values, Py_ssize_t n) noexcept nogil:
-    cdef double[2] sums
-    kernels.powers(sums, values, n)
-    return sums[1]

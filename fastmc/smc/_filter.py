@@ -113,9 +113,9 @@ def particle_filter(  # type: ignore[misc]
     job = _Job(programs, settings, steps, bool(history), threads)
     keys = [key_of_run(key, run) for run in range(count)]
 
-    mode = None
-    while mode != programs.mode:  # twice only if the trace proves wrong, and Python takes over
-        mode = programs.mode
+    used, kinds = None, steps.distinct_kinds()
+    while used != programs.for_kinds(kinds):  # again only if a check finds a program wrong
+        used = programs.for_kinds(kinds)
         finished = _run_all(job, keys, executor, progress)
         for state in finished[0][1] if len(finished[0][0].summaries) else ():
             programs.check(int(steps.kinds[-1]), state, steps.rows[-1])

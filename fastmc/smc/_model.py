@@ -182,6 +182,40 @@ class StateSpace(Model):
         state = wrap_where(move.is_angle, state)
         return state, gain if moment.pattern == ABSENT else gain + move.log_likelihood(state)
 
+    def _advance_side_by_side(self, moment: Moment, count: int) -> list[Any]:
+        """The bootstrap step of many particles of one number each, given to the model as an array.
+
+        It raises unless the extreme particles get the same densities on their own.
+        """
+        scene, gains = moment.scene, np.zeros(count)
+
+        def prior(state: Any) -> Any:
+            layout = Layout.of({"x": np.shape(state)}, False)
+            flat = None if state is None else np.ravel(state)
+            return self._prior(moment._replace(state=flat), layout).walk(lambda _, law: law)["x"]
+
+        def observation(state: Any) -> Any:
+            law = call_with_inputs(scene, self.observation, moment.inputs, state.copy())
+            return as_distribution("the law from observation", law)
+
+        law = prior(moment.state)
+        states = np.broadcast_to(scene.draw(law, (count,)), count) * 1.0
+        if moment.state is not None:
+            _require_elementwise(prior, moment.state, states, law.logpdf(states))
+        if moment.pattern != ABSENT:
+            gains += observation(states).logpdf(moment.observed)
+            _require_elementwise(observation, states, np.full(count, moment.observed), gains)
+        for fault in [~np.isfinite(states), *scene.faults]:
+            gains = np.where(fault, np.nan, gains)
+        return [states, gains]
+
+
+def _require_elementwise(function: Any, states: Any, values: Any, log_densities: Any) -> None:
+    for place in (np.argmin(states), np.argmax(states), 0):
+        alone = function(states[place]).logpdf(values[place])
+        if not math.isclose(alone, log_densities[place], rel_tol=1e-10, abs_tol=1e-10):
+            raise ValueError("the model mixes the particles of an array")
+
 
 class Move:
     """One particle's step under a `StateSpace`, as a proposal sees it."""

@@ -180,9 +180,9 @@ def pmmh(
     programs = Programs(series, settings.particles)
     check_from_start(programs, steps, transform.init)
 
-    modes = None
-    while modes != (prior.mode, programs.mode):  # again only if a trace proves wrong
-        modes = prior.mode, programs.mode
+    used, kinds = None, steps.distinct_kinds()
+    while used != (prior.mode, programs.for_kinds(kinds)):  # again only if a check fails
+        used = prior.mode, programs.for_kinds(kinds)
         space = _MarginalSpace(prior._space, programs, settings, steps)
         team = _Chains(space, key, Means(threads, progress, executor))
         starts = team.scatter(chains)

@@ -1,9 +1,10 @@
 """Turns a system's steps into tapes, checks them against Python, and falls back on Python."""
 
-import functools
+import contextlib
+import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,29 @@ from fastmc.trace._node import Node
 from fastmc.trace._tape import Tape
 from fastmc.trace._trace import CannotTrace, Scope, trace
 
-Program = Tape | Callable[..., Any]
+_FEWEST_SIDE_BY_SIDE = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class PlainStep:
+    """A step in Python, for one particle or for an array of `lanes`."""
+
+    system: System
+    kind: int
+    lanes: int = 1
+
+    def __call__(self, noise: Any, state: Floats, given: Floats) -> list[Any]:
+        system, kind = self.system, self.kind
+        with np.errstate(all="ignore"):
+            if self.lanes == 1:
+                return system.step(kind, Scene(noise), state.copy(), given.copy())
+            with contextlib.suppress(Exception):  # code for one particle may fail on an array
+                return system.step_side_by_side(kind, Scene(noise), state.copy(), given.copy())
+            each = [system.step(kind, Scene(noise), np.array([x]), given.copy()) for x in state]
+        return [np.hstack(column) for column in zip(*each, strict=True)]
+
+
+Program = Tape | PlainStep
 
 
 class _Trace(NamedTuple):
@@ -27,12 +50,11 @@ class _Trace(NamedTuple):
     steady: Tape | None  # for one particle, with `SteadyNoise`
 
 
-def lanes_for(outputs: list[Node], particles: int) -> int:
+def most_lanes(particles: int, most: int) -> int:
     """A power of two that wastes at most about a quarter of the work on spare lanes."""
-    most = 256
     while most > 8 and -particles % most > particles // 4:
         most //= 2
-    return choose_lanes(outputs, most)
+    return most
 
 
 def _without_division(node: Node) -> Node | None:
@@ -49,11 +71,6 @@ def _without_division(node: Node) -> Node | None:
 def nanoseconds(tapes: Sequence[Tape]) -> float:
     """Roughly, for one particle's step. With no tapes it runs in Python."""
     return max((tape.cost / tape.lanes + 5 for tape in tapes), default=100_000)
-
-
-def run_plainly(system: System, kind: int, noise: Any, state: Floats, given: Floats) -> list[Any]:
-    with np.errstate(all="ignore"):
-        return system.step(kind, Scene(noise), state.copy(), given.copy())
 
 
 class Programs:
@@ -85,7 +102,8 @@ class Programs:
         if self.reason is None:
             return self._traces[kind].tape
         assert self.system is not None
-        return functools.partial(run_plainly, self.system, kind)
+        is_wide = self.system.may_go_side_by_side and self.particles >= _FEWEST_SIDE_BY_SIDE
+        return PlainStep(self.system, kind, most_lanes(self.particles, 1024) if is_wide else 1)
 
     def for_kinds(self, kinds: Sequence[int]) -> dict[int, Program]:
         for kind in kinds:  # first, since any of them may send all to Python
@@ -111,7 +129,8 @@ class Programs:
             traced.outputs, lambda node: zeros if node is origin else _without_division(node)
         )
         outputs = optimise(outputs)
-        tape = compile_tape(inputs, outputs, lanes_for(outputs, self.particles), inputs[1:])
+        lanes = choose_lanes(outputs, most_lanes(self.particles, 256))
+        tape = compile_tape(inputs, outputs, lanes, inputs[1:])
         if not system.has_user_code:
             return _Trace(tape, None)
         return _Trace(tape, compile_tape(inputs, graph.rewrite(outputs, SteadyNoise.rewrite)))
@@ -125,7 +144,7 @@ class Programs:
             return state
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            real = run_plainly(self.system, kind, SteadyNoise(), state, given)
+            real = PlainStep(self.system, kind)(SteadyNoise(), state, given)
         fault = self._disagreement(kind, state, given, real)
         if fault and retrace:
             self.forget_traces()
@@ -153,7 +172,7 @@ class Programs:
         self.reason = reason
         self.forget_traces()
         warn(
-            f"the model runs in Python, one particle at a time, which is far slower, because "
-            f'{reason}. To accept that without this warning, use StateSpace(..., mode="python").',
+            f"the model runs in Python, which is far slower, because {reason}. "
+            'To accept that without this warning, use StateSpace(..., mode="python").',
             SlowPathWarning,
         )

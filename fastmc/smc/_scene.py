@@ -33,11 +33,11 @@ class Scene:
             if self.strict and np.any(invalid):
                 raise ValueError(f"{name} must be {quality}, but a particle has {law!r}")
             if drawn and not surely(~invalid):
-                self.faults.append(np.any(invalid))
+                self.faults.append(invalid)
 
-    def draw(self, law: Distribution) -> Any:
+    def draw(self, law: Distribution, shape: Shape = ()) -> Any:
         self.vet(law, drawn=True)
-        shape = law._batch_shape()
+        shape = shape or law._batch_shape()
         if isinstance(law, Categorical):  # by inversion, whether or not the weights are known
             running = np.cumsum(law._weights(), -1)
             level = self.noise.uniform(shape) * running[..., -1]

@@ -11,9 +11,9 @@ from fastmc._runtime import checks
 from fastmc._runtime.types import Floats, Shape
 from fastmc.dist._base import as_array
 from fastmc.smc._cloud import Steps
-from fastmc.smc._model import ABSENT, COMPLETE, PARTIAL, Model, Moment
+from fastmc.smc._model import ABSENT, COMPLETE, PARTIAL, Model, Moment, StateSpace
 from fastmc.smc._programs import Programs
-from fastmc.smc._proposals import as_proposal
+from fastmc.smc._proposals import Bootstrap, as_proposal
 from fastmc.smc._scene import Scene, SteadyNoise
 from fastmc.smc._system import Outline, System
 
@@ -118,6 +118,22 @@ class Series(System):
         moment = Moment(scene, state if kind >= LATER else None, *data, kind % LATER)
         state, gain = model._advance(moment, self.outline.layout, self.proposal)
         return state, gain
+
+    @property
+    def may_go_side_by_side(self) -> bool:  # type: ignore[override]
+        layout, model = self.outline.layout, self.model
+        is_plain = isinstance(model, StateSpace) and not (model.angles or model.observation_angles)
+        is_scalar = not layout.shape and layout.entries[0].kind == "f" and not self.form.observed
+        is_bootstrap = self.proposal is None or isinstance(self.proposal, Bootstrap)
+        return is_plain and is_scalar and is_bootstrap and self.expect is None
+
+    def step_side_by_side(self, kind: int, scene: Scene, states: Any, given: Any) -> list[Any]:
+        count = self.outline.parameter_width
+        model = self._model_for(scene, given[:count])
+        assert isinstance(model, StateSpace)
+        observed, inputs = self.form.split(given[count:])
+        moment = Moment(scene, states if kind >= LATER else None, observed, inputs, kind % LATER)
+        return model._advance_side_by_side(moment, len(states))
 
     def more_features(self, scene: Scene, state: Any) -> list[Any]:
         expected = [] if self.expect is None else [np.ravel(self._expected(scene, state))]

@@ -43,6 +43,7 @@ class System:
     outline: Outline
     mode = "auto"
     has_user_code = True
+    may_go_side_by_side = False
 
     def has_slot(self, kind: int) -> bool:
         return False
@@ -54,11 +55,15 @@ class System:
     def more_features(self, scene: Scene, state: Any) -> list[Any]:
         return []
 
+    def step_side_by_side(self, kind: int, scene: Scene, states: Any, given: Any) -> list[Any]:
+        """`step` for an array of particles of one number each. It may raise if it cannot."""
+        raise NotImplementedError
+
     def step(self, kind: int, scene: Scene, state: Any, given: Any) -> list[Any]:
         state, gain = self.advance(kind, scene, state, given)
         if self.has_user_code:
             for fault in [~np.isfinite(np.sum(state)), *scene.faults]:
-                gain = np.where(fault, np.nan, gain)
+                gain = np.where(fault.any(), np.nan, gain)
         if not self.outline.features:
             return [state, gain]
         angles = state[list(self.outline.angles)]

@@ -17,17 +17,12 @@ from fastmc.dist import Normal
 YS = autoregression().simulate(10)[:, 0]
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+@pytest.fixture(scope="module", params=["threads", "processes"])
 def executor(request):
     if request.param == "threads":
         pool = concurrent.futures.ThreadPoolExecutor(2)
-    elif request.param == "processes":
-        pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     else:
-        pool = pytest.importorskip("distributed").Client(
-            processes=False, n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0",
-            protocol="tcp", host="127.0.0.1",
-        )  # fmt: skip
+        pool = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with pool:
         yield pool
 

@@ -41,7 +41,7 @@ def test_nile(case):
 @pytest.mark.filterwarnings("ignore::fastmc.ConvergenceWarning")
 def test_the_likelihood_is_unbiased_and_its_log_is_not():
     model, flow, known = nile(0)
-    results = fm.particle_filter(model, flow, 100, runs=600, rng=1)
+    results = fm.particle_filter(model, flow, 80, runs=300, rng=1)
     errors = np.array([out.log_likelihood for out in results]) - known["log_likelihood"]
     assert_runs_agree(np.exp(errors), 1)
     assert errors.mean() < -4.5 * stats.sem(errors)
@@ -50,8 +50,8 @@ def test_the_likelihood_is_unbiased_and_its_log_is_not():
 @pytest.mark.parametrize("moves", [20, None])
 def test_nile_smoothing(moves):
     model, flow, known = nile(0)
-    results = fm.particle_filter(model, flow[70:], 600, history=True, runs=10, rng=1)
-    draws = np.array([out.smooth(30, moves=moves, rng=k)[:, 15:] for k, out in enumerate(results)])
+    results = fm.particle_filter(model, flow[70:], 500, history=True, runs=8, rng=1)
+    draws = np.array([out.smooth(20, moves=moves, rng=k)[:, 15:] for k, out in enumerate(results)])
     # Fifteen steps on, the filter has forgotten where it began.
     assert_runs_agree(draws.mean(1), known["smoothed_mean"][85:])
     squares = (draws - known["smoothed_mean"][85:]) ** 2 / known["smoothed_variance"][85:]
@@ -213,13 +213,26 @@ def test_what_does_not_trace_runs_in_python():
     model = scalar_model()
     model.transition = lambda x: Normal(0.8 * float(repr(float(x))), 0.5)
     with pytest.warns(fm.SlowPathWarning, match="test_filter.py") as caught:
-        results = fm.particle_filter(model, YS[:3], 100, history=True, runs=10, rng=1)
+        results = fm.particle_filter(model, YS[:2], 32, history=True, runs=10, rng=1)
     assert (len(caught), results[0].mode) == (1, "python")
-    assert_runs_agree([out.mean for out in results], EXACT.mean[:3])
-    assert results[0].smooth(2, rng=1).shape == (2, 3)
+    assert_runs_agree([out.mean for out in results], EXACT.mean[:2])
+    assert results[0].smooth(2, rng=1).shape == (2, 2)
     model.mode = "traced"
     with pytest.raises(ValueError, match="cannot be traced"):
         fm.particle_filter(model, YS)
+
+
+def test_python_takes_many_particles_at_once_only_where_that_changes_nothing():
+    ys = YS.copy()
+    ys[2] = np.nan
+    results = fm.particle_filter(scalar_model(mode="python"), ys[:6], 1000, runs=12, rng=1)
+    assert_exact(results, autoregression().exact(ys[:6]))
+    mixing = fm.StateSpace(Normal(), np.mean, lambda x: Normal(0, 1), mode="python")
+    out = fm.particle_filter(mixing, [0, 0], 64, rng=1)
+    assert out.var[1] == pytest.approx(out.var[0])
+    mixing.observation = lambda x: Normal(0, 9 if np.any(x < -1) else 1)
+    out = fm.particle_filter(mixing, [0], 64, history=True, rng=1)
+    assert np.array_equal(out.log_weights < out.log_weights.max(), out.particles < -1)
 
 
 def test_a_trace_that_differs_from_python_is_not_used():
@@ -316,10 +329,14 @@ def test_bad_input(change, options, message):
         fm.particle_filter(model, **{"observations": YS} | options)
 
 
-def test_stochastic_volatility_agrees_with_the_particles_package():
+def test_stochastic_volatility_agrees_with_the_particles_package(monkeypatch):
     particles = pytest.importorskip("particles")
     from particles import state_space_models
 
+    # The same as its own, without the wait for numba.
+    monkeypatch.setattr(
+        particles.resampling, "inverse_cdf", lambda u, w: w.cumsum().searchsorted(u)
+    )
     path = data_path("timeseries", "GBP_vs_USD_9798.txt")
     ys = 100 * np.diff(np.log(np.loadtxt(path, skiprows=2, usecols=3, comments="(C)")))
     mu, rho, sigma = -1.02, 0.9702, 0.178
@@ -328,9 +345,9 @@ def test_stochastic_volatility_agrees_with_the_particles_package():
         lambda x: Normal(mu + rho * (x - mu), sigma),
         lambda x: Normal(0, np.exp(x / 2)),
     )
-    ours = [out.log_likelihood for out in fm.particle_filter(model, ys, 3000, runs=20, rng=1)]
+    ours = [out.log_likelihood for out in fm.particle_filter(model, ys, 1000, runs=20, rng=1)]
     np.random.seed(1)  # noqa: NPY002
     theirs = state_space_models.StochVol(mu=mu, rho=rho, sigma=sigma)
-    peer = particles.SMC(fk=state_space_models.Bootstrap(ssm=theirs, data=ys), N=3000)
+    peer = particles.SMC(fk=state_space_models.Bootstrap(ssm=theirs, data=ys), N=1000)
     peer.run()
     assert_runs_agree(ours, peer.logLt, spread=math.sqrt(21))

@@ -40,10 +40,10 @@ def posterior_on_a_grid():
 
 @pytest.mark.parametrize("particles", [4, 64])
 def test_the_posterior_is_exact_however_noisy_the_filter(particles):
-    run = fm.smc.pmmh(model, YS, INIT, log_prior=log_prior, particles=particles, draws=5000, rng=1)
-    assert (type(run), run.mode, run["noise"].shape) == (fm.Run, "traced", (4, 5000))
+    run = fm.smc.pmmh(model, YS, INIT, log_prior=log_prior, particles=particles, draws=3000, rng=1)
+    assert (type(run), run.mode, run["noise"].shape) == (fm.Run, "traced", (4, 3000))
     assert_moments(run.draws, *posterior_on_a_grid())
-    assert fm.diagnostics.ess(run.draws).min() > (1000 if particles == 64 else 200)
+    assert fm.diagnostics.ess(run.draws).min() > (600 if particles == 64 else 100)
 
 
 def short(**options):

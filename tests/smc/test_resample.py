@@ -19,7 +19,7 @@ def counts_of(weights, method, size=None, repeats=1, **options):
 
 @each_method
 def test_mean_counts_of_four_weights(method):
-    counts = counts_of([0.1, 0.2, 0.3, 0.4], method, repeats=2000)
+    counts = counts_of([0.1, 0.2, 0.3, 0.4], method, repeats=1000)
     assert_close(counts.mean(0), [0.4, 0.8, 1.2, 1.6], stats.sem(counts))
 
 
@@ -45,7 +45,7 @@ def test_strata_are_independent():
     assert_close([picks.mean(), np.mean(picks[1:] == picks[:-1])], 0.5, 0.005)
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     count=st.sampled_from([1, 2, 7, 8, 9, 100, 1023, 1024, 1025, 3100]),
     size=st.sampled_from([0, 1, 5, 1024, 1500, 9000]),

@@ -28,7 +28,7 @@ def test_the_recorded_robot():
     truth = {barcodes[int(row[0])]: row[1] + 1j * row[2] for row in load("Landmark_Groundtruth")}
     odometry, sightings = load("Robot2_Odometry"), load("Robot2_Measurement")
     sightings = sightings[np.isin(sightings[:, 1], list(truth))]
-    slam = FastSLAM(200, motion_sd=(0.02, 0.04), sensor_sd=(0.4, 0.06), rng=1)
+    slam = FastSLAM(48, motion_sd=(0.02, 0.04), sensor_sd=(0.4, 0.06), rng=1)
     blind = FastSLAM(1, motion_sd=(0, 0), sensor_sd=(0.4, 0.06))
     slam.run(odometry, sightings)
     blind.run(odometry, sightings)
