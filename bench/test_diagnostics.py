@@ -36,7 +36,7 @@ def test_rank_rhat_and_bulk_ess(race, report):
         "arviz": lambda seed: (az.rhat(dataset)["x"].values, az.ess(dataset)["x"].values),
         "serial": lambda seed: ours(seed, 1),
     }
-    timing = race(ours, peers, check)
+    timing = race(ours, peers, check, rounds=3)  # ArviZ takes seconds
     arviz = timing.peers["arviz"]
     for label, time_taken in (("all threads", timing.ours), ("1 thread", timing.peers["serial"])):
         report(
