@@ -199,6 +199,7 @@ class Traced(Symbolic):
         position = 0
         while self.recorder.decide(self.node.to("not_equal", float(position))):
             position += 1
+        self.recorder.index_depth = len(self.recorder.decisions)
         return position
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:

@@ -33,7 +33,9 @@ def explore(recorder: Recorder, run: Callable[[], list[Node] | None]) -> list[No
         for depth, condition in enumerate(recorder.decisions):
             if conditions.setdefault(path[:depth], condition) is not condition:
                 raise Untraceable("the function takes different branches from call to call")
-            if depth >= len(forced):
+            if recorder.overran and depth >= len(forced) and depth == len(path) - 1:
+                results[*path[:depth], True] = None
+            elif depth >= len(forced):
                 waiting.append((*path[:depth], True))
         longest = max(longest, recorder.operations - before)
         if len(results) + len(waiting) > MOST_PATHS:

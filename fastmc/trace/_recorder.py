@@ -29,6 +29,8 @@ class Recorder:
         self.forced = forced
         self.decisions: dict[Node, bool] = {}
         self.draws = 0
+        self.index_depth = -1  # how many decisions there were when the last index was chosen
+        self.overran = False  # that index was past the end, and so are all larger ones
 
     def decide(self, condition: Node) -> bool:
         """Which way this path goes at a branch on a truth value."""

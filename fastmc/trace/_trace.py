@@ -90,6 +90,8 @@ def trace(body: Callable[..., Sequence[Any]], shapes: Sequence[Shape], kinds: st
             if not is_deliberate(error):
                 raise
             raised.append(error)
+            is_after_index = recorder.index_depth == len(recorder.decisions)
+            recorder.overran = is_after_index and isinstance(error, IndexError)
             return None
         finally:
             if watch.swallowed is not None:

@@ -91,6 +91,12 @@ def test_handled_errors_are_branches():
         assert target.grad(point).tolist() == [-2 * point[0], 0]
 
 
+def test_a_list_indexed_by_a_parameter():
+    scales = [1.0, 2.0, 5.0]
+    target = assert_traces(lambda x: -scales[int(x[0])] * x[1] ** 2, [1.5, 1.0])
+    assert [target.log_prob([k, 1]) for k in range(3)] == [-1, -2, -5]
+
+
 def test_changed_data_are_used():
     class Model:
         centre = np.zeros(1)
