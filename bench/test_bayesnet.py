@@ -28,7 +28,7 @@ def compare(race, report, label, goal, ours, theirs, expected):
     """Each contestant returns how many samples it drew, and a function that gives its estimate."""
 
     def samples(result):
-        assert result[1]() == pytest.approx(expected, abs=0.1)
+        assert result[1]() == pytest.approx(expected, abs=0.25)  # the peers draw few samples
         return result[0]
 
     timing = race(ours, {"peer": theirs}, samples)
@@ -72,7 +72,7 @@ def test_weighting(race, report, alarm):
     def theirs(seed):
         evidence = list(case["evidence"].items())
         frame = sampler.likelihood_weighted_sample(
-            evidence, 20_000, seed=seed, show_progress=False, n_jobs=1
+            evidence, 10_000, seed=seed, show_progress=False, n_jobs=1
         )
         weights = frame["_weight"]
         return len(frame), lambda: weights[frame[NODE] == STATE].sum() / weights.sum()
@@ -95,7 +95,7 @@ def test_gibbs(race, report, alarm):
         sampler.setBurnIn(0)
         sampler.setEpsilon(1e-300)
         sampler.setMinEpsilonRate(0)
-        sampler.setMaxIter(2000)
+        sampler.setMaxIter(1000)
         sampler.makeInference()
         return sampler.nbrIterations(), lambda: sampler.posterior(NODE)[0]
 

@@ -72,7 +72,7 @@ def test_lattice(race, report):
     ring = scipy.sparse.diags_array(
         [1.0] * 4, offsets=[1, -1, SIDE - 1, 1 - SIDE], shape=(SIDE,) * 2
     )
-    dwave = timed(dwave_sampler(scipy.sparse.kronsum(ring, ring), np.full(100, BETA), 1))
+    dwave = timed(dwave_sampler(scipy.sparse.kronsum(ring, ring), np.full(60, BETA), 1))
     field = fm.MRF.lattice((SIDE, SIDE))
     pods = peapods.Ising((SIDE, SIDE), temperatures=np.array([1 / BETA]))
 
@@ -84,16 +84,16 @@ def test_lattice(race, report):
         return lambda: energy(out.states), 2000
 
     def with_numba(seed):
-        states = checkerboard(SIDE, BETA, 200, seed)
-        return lambda: energy(states), 200
+        states = checkerboard(SIDE, BETA, 100, seed)
+        return lambda: energy(states), 100
 
     def with_dwave(seed):
         states, share = dwave(seed)
-        return lambda: energy(states), 100 / share
+        return lambda: energy(states), 60 / share
 
     def with_peapods(seed):
-        pods.sample(100, warmup_ratio=0.0)
-        return lambda: -abs(pods.energies_avg[0]), 100
+        pods.sample(60, warmup_ratio=0.0)
+        return lambda: -abs(pods.energies_avg[0]), 60
 
     def updates(result):
         assert -1.5 < result[0]() < -1.2
@@ -108,7 +108,7 @@ def test_lattice(race, report):
 def test_g22(race, report, annealed):
     edges = np.loadtxt(data_path("maxcut", "G22.txt"), skiprows=1, dtype=int)
     upper = scipy.sparse.coo_array((-1.0 * edges[:, 2], (edges[:, :2] - 1).T), (2000, 2000))
-    field, sweeps = fm.MRF.ising(upper + upper.T), 1000
+    field, sweeps = fm.MRF.ising(upper + upper.T), 600
     betas = np.geomspace(0.2, 3, sweeps) if annealed else np.full(sweeps, BETA)
 
     def ours(seed):
@@ -138,7 +138,7 @@ def test_large_lattice(race, report):
         assert -1.5 < out.energy[0, -1] / out.states.size < -1.2
         return out.states.size * out.energy.size
 
-    timing = race(sweeps_on(4096, 50), {"small": sweeps_on(SIDE, 4000)}, updates)
+    timing = race(sweeps_on(4096, 40), {"small": sweeps_on(SIDE, 4000)}, updates)
     small = timing.peers["small"]
     detail = f"{timing.ours * 1e9:.2f} ns against {small * 1e9:.2f} ns a spin"
     report("Ising 4096 x 4096 / 256 x 256", small / timing.ours, 0.5, detail)

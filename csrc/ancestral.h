@@ -11,7 +11,7 @@
 
 /* Where a factor's entry lies: at `offset`, plus each variable's state times its stride. */
 typedef struct {
-    int64_t offset, count;
+    int64_t offset, count, span; /* all entries lie within `span` of the offset */
     const int64_t *variables, *strides;
 } fm_address;
 
@@ -23,6 +23,8 @@ typedef struct {
     void (*score)(const fm_address *, const double *log_tables, const int64_t *states, double *log_weights);
     /* values = exp(values - shift) */
     void (*exponentiate)(double *values, double shift);
+    /* Adds w, w^2 and w^2 again to the row of `sums` for each sample's state. */
+    void (*tally)(const int64_t *states, int64_t size, const double *weights, double *sums);
 } fm_ancestral_kernels;
 
 FM_DECLARE_TABLES(fm_ancestral_kernels, fm_ancestral);

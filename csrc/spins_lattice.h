@@ -8,6 +8,7 @@
 #define BYTES (8 * FM_WIDTH)
 #define PAIRS (4 * FM_WIDTH)
 #define SEGMENT 2048
+#define WORDS (SEGMENT / 4)
 #define MOST_NEIGHBOURS 6
 
 typedef int8_t vbytes __attribute__((vector_size(BYTES)));
@@ -156,9 +157,9 @@ FM_INLINE vd widen(few_pairs x) {
 }
 
 /* Any number of states in any field. Returns the change in the log weight. */
-static double update_labels(const segment *part, const fm_lattice *lattice, const double *unary,
-                            double beta, const double *uniforms) {
-    const int states = lattice->states, parity = part->parity;
+FM_INLINE double draw_labels(const segment *part, const fm_lattice *lattice, int states,
+                             const double *unary, double beta, const double *uniforms) {
+    const int parity = part->parity;
     vd change = {0}, scores[FM_MOST_LABELS], running[FM_MOST_LABELS];
     for (ptrdiff_t x = 0; x + parity < part->length; x += 2 * FM_WIDTH) {
         ptrdiff_t count = (part->length - x - parity + 1) / 2, offsets[FM_WIDTH];
@@ -201,6 +202,12 @@ static double update_labels(const segment *part, const fm_lattice *lattice, cons
     return v_sum(change);
 }
 
+FM_OUTLINE double update_labels(segment part, const fm_lattice *lattice, const double *unary,
+                                double beta, const double *uniforms) {
+    if (lattice->states == 2) return draw_labels(&part, lattice, 2, unary, beta, uniforms);
+    return draw_labels(&part, lattice, lattice->states, unary, beta, uniforms);
+}
+
 /* The site `step` (1 or -1) places from `at` along an axis, on which `site` has the place `at`. */
 FM_INLINE const int8_t *neighbour(const fm_lattice *lattice, int axis, ptrdiff_t stride,
                                   const int8_t *site, ptrdiff_t at, int step) {
@@ -210,7 +217,15 @@ FM_INLINE const int8_t *neighbour(const fm_lattice *lattice, int axis, ptrdiff_t
 }
 
 FM_INLINE void count_labels(uint16_t *restrict counts, const int8_t *restrict labels, ptrdiff_t n, int8_t label) {
-    for (ptrdiff_t x = 0; x < n; x++) counts[x] += labels[x] == label;
+    ptrdiff_t x = 0;
+#if FM_WIDTH == 8
+    for (; x + PAIRS <= n; x += PAIRS) {
+        __mmask32 found = _mm256_cmpeq_epi8_mask(_mm256_loadu_si256((const void *)(labels + x)), _mm256_set1_epi8(label));
+        __m512i old = _mm512_loadu_si512(counts + x);
+        _mm512_storeu_si512(counts + x, _mm512_mask_add_epi16(old, found, old, _mm512_set1_epi16(1)));
+    }
+#endif
+    for (; x < n; x++) counts[x] += labels[x] == label;
 }
 
 static double sweep_layers(const fm_lattice *lattice, int8_t *labels, uint16_t *counts, double beta,
@@ -220,7 +235,8 @@ static double sweep_layers(const fm_lattice *lattice, int8_t *labels, uint16_t *
     /* The ends of an odd ring have the same parity, so its last site is a segment of its own. */
     const ptrdiff_t seam = length - (lattice->periodic[2] && length % 2);
     int8_t buffer[SEGMENT + 3 * BYTES] __attribute__((aligned(64))) = {0}, *copy = buffer + BYTES;
-    uint64_t bits[SEGMENT / 8] __attribute__((aligned(64)));
+    uint64_t bits[WORDS] __attribute__((aligned(64)));
+    ptrdiff_t unused = 0;
     double uniforms[SEGMENT / 2], change = 0;
     spin_changes changes = {0};
     thresholds table = {0};
@@ -240,12 +256,17 @@ static double sweep_layers(const fm_lattice *lattice, int8_t *labels, uint16_t *
                     copy[-1] = *neighbour(lattice, 2, 1, sites, x, -1);
                     copy[n] = *neighbour(lattice, 2, 1, sites + n - 1, x + n - 1, 1);
                     if (plain) {
-                        stream->fill->bits(stream, bits, (n + 63) / 64 * 8);
-                        if (part.parity) update_spins(&part, 1, &table, bits, stream, &changes);
-                        else update_spins(&part, 0, &table, bits, stream, &changes);
+                        ptrdiff_t words = (n + 63) / 64 * 8;
+                        if (unused < words) {
+                            ptrdiff_t wanted = 2 * (last - first) * rows * words;
+                            stream->fill->bits(stream, bits, unused = wanted < WORDS ? wanted : WORDS);
+                        }
+                        unused -= words;
+                        if (part.parity) update_spins(&part, 1, &table, bits + unused, stream, &changes);
+                        else update_spins(&part, 0, &table, bits + unused, stream, &changes);
                     } else {
                         stream->fill->uniform(stream, uniforms, (n + 15) / 16 * 8);
-                        change += update_labels(&part, lattice, lattice->unary + site * lattice->unary_step, beta, uniforms);
+                        change += update_labels(part, lattice, lattice->unary + site * lattice->unary_step, beta, uniforms);
                     }
                     if (!counts) continue;
                     if (!colour) {

@@ -84,7 +84,7 @@ def _words(scanner: Scanner) -> Words:
 
 def _names(groups: Words, expected: int | None) -> list[str]:
     """Commas are optional, but where they are used, an unquoted name may contain spaces."""
-    if len(groups) == expected or (expected is None and len(groups) > 1):
+    if len(groups) > 1 or expected == 1:
         return [" ".join(group) for group in groups]
     return [word for group in groups for word in group]
 
@@ -113,7 +113,7 @@ def _variable(scanner: Scanner) -> tuple[str, list[str], str]:
             found = _LITERALS.fullmatch(_property(scanner, wanted))
             marks = found[1] if found else marks
             continue
-        if (kind := _TYPE.fullmatch("".join(_names(_words(scanner), -1)))) is None:
+        if (kind := _TYPE.fullmatch("".join(_names(_words(scanner), None)))) is None:
             raise scanner.source.error(place, f"the type of {node!r} must be discrete [ n ]")
         size = int(kind[1]) if kind[1] else None
         scanner.expect("{")

@@ -10,7 +10,16 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from fastmc._runtime.core cimport Stream, data_of, doubles_of, integers_of
 from fastmc._runtime.csrc cimport fm_seed, fm_stream, fm_thread_number, fm_uniform
 from fastmc._runtime.tasks cimport DONE, PAUSED, Clock, Task, out_of_time
-from fastmc.discrete._graph cimport Block, Wiring, entry_of, exponentiate, pick
+from fastmc.discrete._graph cimport (
+    Block,
+    Four,
+    Wiring,
+    entry_of,
+    exponentiate,
+    multiply,
+    pick,
+    store,
+)
 
 
 cdef class Chain(Task):
@@ -172,19 +181,25 @@ cdef class FactorChain(Chain):
         cdef double* scores = law + size
         cdef double* sums
         cdef double top, total = 0
-        for k in range(size):
+        cdef const double* tables = self.weights if self.weights else self.graph.log_tables
+        cdef bint in_registers = self.weights != NULL and size <= 4
+        cdef Four few = Four(1, 1, 1, 1)
+        for k in range(0 if in_registers else size):
             law[k] = self.weights != NULL
         for at in range(self.graph.touch_starts[variable], self.graph.touch_starts[variable + 1]):
             stride = self.graph.touch_strides[at]
-            entries = self.weights if self.weights else self.graph.log_tables
-            entries += entry_of(self.graph, self.graph.touched[at], state) - before * stride
-            if self.weights:
+            entries = tables + entry_of(self.graph, self.graph.touched[at], state) - before * stride
+            if in_registers:
+                multiply(&few, entries, stride, size)
+            elif self.weights:
                 for k in range(size):
                     law[k] *= entries[k * stride]
             else:
                 for k in range(size):
                     law[k] += entries[k * stride]
-        if self.weights:
+        if in_registers:
+            total = store(&few, law, size)
+        elif self.weights:
             for k in range(size):
                 total += law[k]
         else:

@@ -18,7 +18,7 @@ cdef extern from "ancestral.h" nogil:
     enum: FM_BATCH
 
     ctypedef struct fm_address:
-        int64_t offset, count
+        int64_t offset, count, span
         const int64_t* variables
         const int64_t* strides
 
@@ -28,6 +28,8 @@ cdef extern from "ancestral.h" nogil:
         void (*score)(const fm_address*, const double* log_tables, const int64_t* states,
                       double* log_weights) noexcept nogil
         void (*exponentiate)(double* values, double shift) noexcept nogil
+        void (*tally)(const int64_t* states, int64_t size, const double* weights,
+                      double* sums) noexcept nogil
 
     const fm_ancestral_kernels* fm_pick_ancestral(int level)
 
@@ -38,10 +40,14 @@ cdef const fm_ancestral_kernels* kernels = fm_pick_ancestral(simd_level)
 
 cdef inline fm_address address_of(Wiring graph, int64_t factor) noexcept nogil:
     cdef fm_address address
+    cdef int64_t axis
     address.offset = graph.offsets[factor]
     address.count = graph.starts[factor + 1] - graph.starts[factor]
     address.variables = graph.scope + graph.starts[factor]
     address.strides = graph.strides + graph.starts[factor]
+    address.span = 1
+    for axis in range(address.count):
+        address.span += address.strides[axis] * (graph.sizes[address.variables[axis]] - 1)
     return address
 
 
@@ -176,19 +182,16 @@ cdef class Weigher(Ancestral):
             return
         for i in range(count):
             self.raise_top(self.weights[i])
-        if self.top > -INFINITY:
-            kernels.exponentiate(self.weights, self.top)
-            for i in range(count):
-                if self.weights[i] > 0:
-                    self.add_sample(i, self.weights[i])
-
-    cdef inline void add_sample(self, int64_t sample, double weight) noexcept nogil:
-        cdef const int64_t* firsts = self.graph.state_starts
-        cdef const int64_t* states = self.states + sample
-        cdef int64_t variable
-        for variable in range(self.graph.variables):
-            add(self.rows + 3 * (firsts[variable] + states[variable * FM_BATCH]), weight, 1)
-        add(self.rows + 3 * self.state_count, weight, 1)
+        if self.top == -INFINITY:
+            return
+        for i in range(count, FM_BATCH):
+            self.weights[i] = -INFINITY
+        kernels.exponentiate(self.weights, self.top)
+        for index in range(self.graph.variables):
+            kernels.tally(self.states + index * FM_BATCH, self.graph.sizes[index], self.weights,
+                          self.rows + 3 * self.graph.state_starts[index])
+        for i in range(count):
+            add(self.rows + 3 * self.state_count, self.weights[i], 1)
 
     cdef void add_with_rest(self, int64_t sample, Clock* clock) noexcept nogil:
         cdef int64_t step, variable, row

@@ -61,6 +61,26 @@ cdef inline int32_t pick(const double* weights, int64_t size, double level) noex
     return chosen
 
 
+# The weights of up to four states, which stay in registers while the factors are multiplied.
+cdef struct Four:
+    double first, second, third, fourth
+
+
+cdef inline void multiply(
+    Four* law, const double* row, int64_t stride, int64_t size
+) noexcept nogil:
+    law.first *= row[0]
+    law.second *= row[stride * (size > 1)]
+    law.third *= row[2 * stride * (size > 2)]
+    law.fourth *= row[(size - 1) * stride]
+
+
+# Writes four numbers whatever the size, and returns the sum of those that count.
+cdef inline double store(const Four* law, double* out, int64_t size) noexcept nogil:
+    out[0], out[1], out[2], out[3] = law.first, law.second, law.third, law.fourth
+    return law.first + law.second * (size > 1) + law.third * (size > 2) + law.fourth * (size > 3)
+
+
 cdef double exponentiate(double* values, int64_t size, double beta, double* top) noexcept nogil
 
 

@@ -143,7 +143,7 @@ cdef class Block:
             for axis in range(bucket.width):
                 bucket.rows *= graph.sizes[bucket.separator[axis]]
             bucket.conditional = self.cursors
-            bucket.message = bucket.conditional + bucket.rows * bucket.size
+            bucket.message = bucket.conditional + bucket.rows * bucket.size + 3  # for `store`
             self.cursors = bucket.message + bucket.rows
             most_inputs = max(most_inputs, bucket.inputs)
         self.scratch_size = self.cursors + most_inputs
@@ -161,6 +161,7 @@ cdef class Block:
         cdef const Bucket* bucket
         cdef double* law
         cdef int64_t index, source, row, k
+        cdef Four few
         cdef double value, total, top, product = 1, log_total = 0
         for index in range(self.count):
             state[self.buckets[index].variable] = 0
@@ -175,7 +176,12 @@ cdef class Block:
                     cursors[source] = scratch + self.buckets[~bucket.sources[source]].message
             for row in range(bucket.rows):
                 law = scratch + bucket.conditional + row * bucket.size
-                if weights:
+                if weights and bucket.size <= 4:
+                    few = Four(1, 1, 1, 1)
+                    for source in range(bucket.inputs):
+                        multiply(&few, cursors[source], bucket.strides[source], bucket.size)
+                    total = scratch[bucket.message + row] = store(&few, law, bucket.size)
+                elif weights:
                     total = 0
                     for k in range(bucket.size):
                         value = 1

@@ -240,7 +240,7 @@ class MarkovChain:
 
     def _law(self, start: Any) -> Floats:
         if np.ndim(start) == 0:
-            return np.eye(1, self.size, checks.count("start", start, 0, self.size - 1))[0]
+            return np.eye(1, self.size, checks.count("start", start, 0, self.size - 1)).ravel()
         law = _weights("start", start, self.size)
         if not math.isclose(law.sum(), 1, abs_tol=_ROUNDING):
             raise ValueError(f"start must be a state or sum to 1, but it sums to {law.sum()}")

@@ -105,21 +105,31 @@ def leading_eigenvalues(rows: Any, count: int, reversible: bool, absolute: bool 
         solver = linalg.eigsh if reversible else linalg.eigs
         options = {"v0": np.random.default_rng(0).random(size), "return_eigenvectors": False}
         which = "LM" if absolute else "LA" if reversible else "LR"
+        width, restarts = max(40, 2 * count + 1), _MOST_RESTARTS // (5 if reversible else 1)
         try:
-            width = max(40, 2 * count + 1)
-            values = solver(
-                matrix, count, which=which, ncv=width, maxiter=_MOST_RESTARTS, **options
-            )
+            values = solver(matrix, count, which=which, ncv=width, maxiter=restarts, **options)
         except linalg.ArpackNoConvergence:
-            if reversible:
-                # The eigenvalues of a slow chain crowd the ends of [-1, 1]; inversion parts them.
-                ends = [1 + 1e-10, -1 - 1e-10][: 1 + absolute]
-                values = np.concatenate([solver(matrix, count, sigma=x, **options) for x in ends])
+            values = _crowded_ends(matrix, count, absolute, options) if reversible else None
     if values is None:
         check_dense("finding these eigenvalues", size)
         values = (scipy.linalg.eigvalsh if reversible else scipy.linalg.eigvals)(matrix.toarray())
     values = values[np.argsort(-(np.abs(values) if absolute else values.real))[:count]]
     return values if np.any(values.imag) else values.real
+
+
+def _crowded_ends(matrix: Any, count: int, absolute: bool, options: dict[str, Any]) -> Any:
+    """The eigenvalues of a slow chain crowd the ends of [-1, 1], and inversion parts them."""
+    from scipy.sparse.linalg import eigsh
+
+    shift = 1 + 1e-10
+    values = eigsh(matrix, count, sigma=shift, **options)
+    if not absolute:
+        return values
+    # Far from -1, inversion parts nothing. A rough look tells whether any eigenvalue is near it.
+    rough = eigsh(matrix, count, sigma=-shift, tol=0.05, **options)
+    if rivals := int(np.sum(shift + rough < 1.2 * (shift - values.min()))):
+        values = np.append(values, eigsh(matrix, rivals, sigma=-shift, **options))
+    return values
 
 
 def conductance(matrix: Floats, law: Floats) -> float:

@@ -5,13 +5,14 @@ Factor f of a network's graph is the table of node f, whose own variable comes l
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastmc._runtime import checks
+from fastmc._runtime.progress import progress_bar
 from fastmc._runtime.tasks import run_tasks
 from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Integers, Key
@@ -142,16 +143,34 @@ class ImportanceSampler:
                 )
             block, weights = chosen.compile(), graph.weights(1, graph.reach(rest))
             cost += 8 * chosen.cost
-        tasks = []
-        for index, share in enumerate(np.diff(_shards(graph, samples, cost)).tolist()):
-            tasks.append(Weigher(graph.wiring, self.below, drawn, share, resources.key, index))
-            tasks[-1].weigh_by(scored, block, weights)
-        resources.run(tasks, choose_threads(resources.threads, len(tasks)), samples, "sample")
-        top, sums = max(task.top for task in tasks), np.zeros_like(tasks[0].sums)
-        for task in tasks:
-            if task.top > -math.inf:
-                sums += task.sums * np.exp((task.top - top) * np.array([1, 2, 2]))
+        bounds = _shards(graph, samples, cost)
+        shards = range(len(bounds) - 1)
+        threads = choose_threads(resources.threads, len(shards))
+        sums, top = np.zeros((graph.sizes.sum() + 1, 3)), -math.inf
+        with progress_bar(resources.progress, samples, "sample") as report:
+            for first in shards[::threads]:
+                tasks = []
+                for index in shards[first : first + threads]:
+                    share = bounds[index + 1] - bounds[index]
+                    tasks.append(
+                        Weigher(graph.wiring, self.below, drawn, share, resources.key, index)
+                    )
+                    tasks[-1].weigh_by(scored, block, weights)
+                run_tasks(tasks, threads, _from(bounds[first], report))
+                for task in tasks:
+                    if (higher := max(top, task.top)) > -math.inf:
+                        sums = _lowered(sums, higher - top) + _lowered(task.sums, higher - task.top)
+                        top = higher
         return sums, top
+
+
+def _from(done: int, report: Callable[[int], None] | None) -> Callable[[int], None] | None:
+    return None if report is None else lambda more: report(done + more)
+
+
+def _lowered(sums: Floats, nats: float) -> Floats:
+    """A Weigher's sums, for weights that are smaller by that much."""
+    return np.asarray(sums * [math.exp(-power * nats) for power in (1, 2, 2)])
 
 
 def _summarise(method: str, sums: Floats, top: float, samples: int, ceiling: float) -> Findings:
