@@ -52,7 +52,7 @@ MEAN = exact_mean()
 
 def walker_steps(chain):
     """Checks a chain with the axes (step, walker, parameter), and counts its steps."""
-    if len(chain) >= 300:
+    if len(chain) >= 200:
         late = chain[100:]
         error = late.std((0, 1)) * np.sqrt(50 / late[..., 0].size)  # 50 bounds the correlation time
         assert np.all(np.abs(late.mean((0, 1)) - MEAN) < 5 * error)

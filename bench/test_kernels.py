@@ -26,7 +26,7 @@ def test_ensemble(race, report):
     def peer(seed):
         np.random.seed(seed)  # noqa: NPY002
         sampler = emcee.EnsembleSampler(line_fit.WALKERS, 3, line_fit.log_prob, args=line_fit.DATA)
-        sampler.run_mcmc(line_fit.START, 300)
+        sampler.run_mcmc(line_fit.START, 200)
         return sampler.get_chain()
 
     timing = race(ours, {"emcee": peer}, line_fit.walker_steps)

@@ -48,6 +48,8 @@ class EnsembleSampler(emcee.EnsembleSampler):  # type: ignore[misc]
     @random_state.setter
     def random_state(self, state: Any) -> None:
         try:
+            if isinstance(state, tuple) and isinstance(state[1], np.ndarray):
+                state = (state[0], state[1].tolist(), *state[2:])  # NumPy reads a list far faster
             self._random.set_state(state)
         except (TypeError, ValueError, IndexError, KeyError, OverflowError):
             return  # as in emcee, anything else leaves the generator alone
