@@ -114,7 +114,9 @@ class EnsembleSampler(emcee.EnsembleSampler):  # type: ignore[misc]
         thin = settings.get("thin")
         spacing = int(settings.get("thin_by", 1) if thin is None else thin)
         stride = spacing if thin is None else 1
-        total = None if iterations is None else len(range(iterations)) * stride
+        if iterations is not None:
+            iterations = checks.count("the number of steps", max(iterations, 0), 0)
+        total = None if iterations is None else iterations * stride
         engine = Engine(self, state, moves, spacing, store)
         engine.try_tracing(math.inf if total is None else total * self.nwalkers)
         if self.mode == "python" and self.pool is not None and not self.vectorize:

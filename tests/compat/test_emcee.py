@@ -272,3 +272,9 @@ def test_arviz():
     np.testing.assert_array_equal(
         ours.posterior["b"].transpose("draw", "chain"), sampler.get_chain()[..., 1]
     )
+
+
+@pytest.mark.parametrize(("steps", "message"), [(2**63, "at most"), (10**14, "memory")])
+def test_an_impossible_length_is_refused(steps, message):
+    with pytest.raises(ValueError, match=message):
+        ran(steps)
