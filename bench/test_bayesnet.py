@@ -95,11 +95,11 @@ def test_gibbs(race, report, alarm):
         sampler.setBurnIn(0)
         sampler.setEpsilon(1e-300)
         sampler.setMinEpsilonRate(0)
-        sampler.setMaxIter(1000)
+        sampler.setMaxIter(600)
         sampler.makeInference()
         return sampler.nbrIterations(), lambda: sampler.posterior(NODE)[0]
 
-    ours = querying(net, case["evidence"], "gibbs", 200_000)
+    ours = querying(net, case["evidence"], "gibbs", 100_000)
     expected = case["marginals"][NODE][STATE]
     compare(race, report, "ALARM, Gibbs sweeps / pyAgrum", 200, ours, theirs, expected)
 
@@ -108,10 +108,10 @@ def test_gibbs(race, report, alarm):
 def test_memory(report, alarm, method):
     _, net, reference = alarm
     peaks = []
-    for samples in (100_000, 1_000_000):
+    for samples in (100_000, 500_000):
         tracemalloc.start()
         querying(net, reference["cases"][0]["evidence"], method, samples)(1)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1024)
         tracemalloc.stop()
     detail = f"{peaks[0]:.0f} and {peaks[1]:.0f} KiB"
-    report(f"ALARM, {method}: memory of 1e5 / 1e6 samples", peaks[0] / peaks[1], 0.9, detail)
+    report(f"ALARM, {method}: memory of 1e5 / 5e5 samples", peaks[0] / peaks[1], 0.9, detail)

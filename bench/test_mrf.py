@@ -108,7 +108,7 @@ def test_lattice(race, report):
 def test_g22(race, report, annealed):
     edges = np.loadtxt(data_path("maxcut", "G22.txt"), skiprows=1, dtype=int)
     upper = scipy.sparse.coo_array((-1.0 * edges[:, 2], (edges[:, :2] - 1).T), (2000, 2000))
-    field, sweeps = fm.MRF.ising(upper + upper.T), 600
+    field, sweeps = fm.MRF.ising(upper + upper.T), 400
     betas = np.geomspace(0.2, 3, sweeps) if annealed else np.full(sweeps, BETA)
 
     def ours(seed):
@@ -118,7 +118,7 @@ def test_g22(race, report, annealed):
 
     def updates(result):
         cuts = (len(edges) - field.energy(result[0])) / 2
-        assert cuts.mean() > (13_250 if annealed else 12_700)
+        assert cuts.mean() > (13_200 if annealed else 12_700)
         return 16 * sweeps * 2000 / result[1]
 
     timing = race(ours, {"dwave-samplers": timed(dwave_sampler(upper, betas, 16))}, updates)

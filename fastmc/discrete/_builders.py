@@ -148,9 +148,10 @@ def boltzmann_machine(weights: Any, visible_bias: Any, hidden_bias: Any) -> Pair
 def lattice(
     shape: Any, coupling: Any, field: Any, periodic: Any, states: Any
 ) -> tuple[Lattice | Pairs, Shape]:
-    shape = tuple(checks.count("shape", length) for length in np.atleast_1d(shape).tolist())
-    if not 1 <= len(shape) <= 3:
-        raise ValueError(f"shape must have 1 to 3 axes, got {shape}")
+    lengths = np.atleast_1d(shape)
+    if lengths.ndim != 1 or not 1 <= len(lengths) <= 3:
+        raise ValueError(f"shape must have 1 to 3 axes, got {reprlib.repr(shape)}")
+    shape = tuple(checks.count("shape", length) for length in lengths.tolist())
     sites = checks.count("the number of sites in shape", math.prod(shape), 1, _MOST_SITES)
     flags = np.asarray(periodic)
     if flags.dtype != bool or flags.shape not in ((), (len(shape),)):
