@@ -138,7 +138,7 @@ class BuildExtensions(build_ext):
                     continue
                 return flags, libraries
         print("fastmc: building without OpenMP; everything will run on one thread", file=sys.stderr)
-        return [], []
+        return ["-Wno-unused", "-Wno-unused-parameter"], []  # thread counts then go unread
 
 
 if __name__ == "__main__":

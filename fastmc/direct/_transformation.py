@@ -17,7 +17,7 @@ from fastmc.dist import Uniform
 from fastmc.dist._base import as_shape, new_noise
 
 _SCAN_POINTS = 65
-_MOST_CALLS = 1_000_000
+_MOST_CALLS = 300_000
 
 
 def box_muller(
