@@ -1,13 +1,16 @@
 """Resampling on its own."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
-from fastmc._runtime.types import Integers, Key, Seed
+from fastmc._runtime.types import Integers, Seed
 from fastmc.smc._offspring import METHODS, draw_indices
 
+_FLOAT = np.dtype(np.float64)
 _SURELY_FITS = 2**24
 
 
@@ -24,7 +27,10 @@ def resample(
     On average, index i appears `size * weights[i] / sum(weights)` times. With `log`, the weights
     are logarithms. `method` is "systematic", "stratified", "multinomial" or "residual".
     """
-    array = checks.floats("weights", weights)
+    array: Any = weights
+    # Converting what needs no conversion would cost as much as a thousand weights.
+    if not (type(array) is np.ndarray and array.dtype is _FLOAT and array.flags.carray):
+        array = checks.floats("weights", weights)
     if array.ndim != 1:
         raise ValueError(f"weights must be a vector, got shape {array.shape}")
     scheme = METHODS.index(checks.choice("method", method, METHODS))
@@ -33,11 +39,4 @@ def resample(
         checks.fits_in_memory("the indices", 8 * size, "ask for a smaller size")
     if log not in (True, False):
         raise TypeError(f"log must be True or False, got {log!r}")
-    return draw_indices(array, size, scheme, log, _key_from(rng))
-
-
-def _key_from(rng: Seed) -> Key:
-    """As `draw_key`, whose checks take as long as resampling thousands of weights."""
-    if type(rng) is np.random.Generator and type(bits := rng.bit_generator) is np.random.PCG64:
-        return tuple(bits.random_raw(4).tolist())
-    return draw_key(rng)
+    return draw_indices(array, size, scheme, log, draw_key(rng))
