@@ -10,6 +10,7 @@ import numpy as np
 from fastmc._runtime.types import Floats, Integers
 from fastmc.compat._loop import BatchDensity
 from fastmc.mcmc._walkers import ThreadedDensity
+from fastmc.model._apply import run_over_rows
 from fastmc.model._density import Density
 from fastmc.model._layout import parse_init
 from fastmc.model._space import TracedSpace
@@ -166,15 +167,6 @@ class TracedModel:
             raise ValueError("its blobs do not have the size of those of the state")
         return [value, numbers]
 
-    def _blob_rows(self, points: Floats) -> Floats:
-        machine, lanes = self.blob_machine, self.blob_machine.tape.lanes
-        rows, block = np.empty((len(points), self.width)), np.zeros((points.shape[1], lanes))
-        for start in range(0, len(points), lanes):
-            filled = min(lanes, len(points) - start)
-            block[:, :filled] = points[start : start + lanes].T
-            rows[start : start + lanes] = machine(block)[0].reshape(-1, lanes).T[:filled]
-        return rows
-
     def blobs(self, first: Any, origins: Integers, chain: Floats) -> Any:
         if first is None:
             return None
@@ -182,7 +174,7 @@ class TracedModel:
         _, places, inverse = np.unique(origins, return_index=True, return_inverse=True)
         distinct = np.empty((len(places), *first.shape[1:]), first.dtype)
         with np.errstate(all="ignore"):
-            _fill(distinct, self._blob_rows(points[places]))
+            _fill(distinct, run_over_rows(self.blob_machine, points[places]))
         unmoved = origins.ravel()[places][: len(first)]
         unmoved = unmoved[unmoved < len(first)]
         distinct[: len(unmoved)] = first[unmoved]
@@ -201,7 +193,10 @@ class TracedModel:
         if fault := disagreement(function, point, taped):
             return f"{fault}, at {point}"
         if self.width and math.isfinite(taped):
-            real, rows = np.concatenate(_leaves(seen[0])), self._blob_rows(point[None])[0]
+            real, rows = (
+                np.concatenate(_leaves(seen[0])),
+                run_over_rows(self.blob_machine, point[None])[0],
+            )
             is_rounded = real.dtype.kind in "iu" and np.any(np.abs(rows) > 2**53)
             if (
                 is_rounded

@@ -40,10 +40,17 @@ def _traced(function: Callable[..., Any], layout: Layout, rows: Floats) -> Float
     outputs = optimise(traced.outputs)
     lanes = choose_lanes(outputs)
     machine = Machine(compile_tape(traced.inputs, outputs, lanes))
-    results, block = np.empty((len(rows), outputs[0].size)), np.zeros((layout.size, lanes))
+    return run_over_rows(machine, rows).reshape(len(rows), *traced.shapes[0])
+
+
+def run_over_rows(machine: Machine, rows: Floats) -> Floats:
+    """The first output of a tape for each row as its one input, many lanes at a time."""
+    lanes = machine.tape.lanes
+    results = np.empty((len(rows), machine.tape.outputs[0].size // lanes))
+    block = np.zeros((rows.shape[1], lanes))
     with blas.single_threaded(machine.tape.uses_blas):
         for start in range(0, len(rows), lanes):
             filled = min(lanes, len(rows) - start)
             block[:, :filled] = rows[start : start + lanes].T
             results[start : start + lanes] = machine(block)[0].reshape(-1, lanes).T[:filled]
-    return results.reshape(len(rows), *traced.shapes[0])
+    return results
