@@ -122,7 +122,9 @@ def arrow_columns(batches, names):
     import pyarrow
 
     def rows(table):
-        return np.hstack([np.reshape(table[name].to_pylist()[-DRAWS:], (DRAWS, -1)) for name in names])
+        return np.hstack(
+            [np.reshape(table[name].to_pylist()[-DRAWS:], (DRAWS, -1)) for name in names]
+        )
 
     return np.array([rows(pyarrow.record_batch(batch)) for batch in batches])
 

@@ -34,7 +34,9 @@ def with_blackjax(name):
     import jax
     import posteriors_jax
 
-    model, size = getattr(posteriors_jax, posteriors.MODELS[name].__name__)(**posteriors.load_data(name))
+    model, size = getattr(posteriors_jax, posteriors.MODELS[name].__name__)(
+        **posteriors.load_data(name)
+    )
     centre = np.log([1, 1, 3, 7]) if "hmm" in name else 0.0  # the same start as the others
     sample = nuts_peers.blackjax_nuts(lambda u: model(u)[0], size, centre, count_steps=True)
     constrain = jax.jit(jax.vmap(jax.vmap(lambda u: model(u)[1])))
@@ -53,7 +55,9 @@ def with_nutpie(name):
     import pymc
 
     with pymc.Model() as model:
-        names = getattr(posteriors_pymc, posteriors.MODELS[name].__name__)(**posteriors.load_data(name))
+        names = getattr(posteriors_pymc, posteriors.MODELS[name].__name__)(
+            **posteriors.load_data(name)
+        )
     compiled = []
 
     def adapting(adaptation):
@@ -75,7 +79,11 @@ def with_nutpie(name):
 def test_posterior(race, report, name):
     import arviz
 
-    contestants = {"fastmc": with_fastmc(name), "BlackJAX": with_blackjax(name), **with_nutpie(name)}
+    contestants = {
+        "fastmc": with_fastmc(name),
+        "BlackJAX": with_blackjax(name),
+        **with_nutpie(name),
+    }
     first_call, gradients = {}, {label: [] for label in contestants}
     expected = fm.sample(*posteriors.load(name)[:2], draws=10_000, rng=0).draws
 

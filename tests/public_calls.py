@@ -165,7 +165,10 @@ def _filters():
         observations=[0.1, 0.2],
         init=0.0,
         log_prior=normal,
-        particles=10, draws=5, warmup=5, chains=1,
+        particles=10,
+        draws=5,
+        warmup=5,
+        chains=1,
     )
     yield call(smc.Guided, lambda each: run(proposal=each), transition=lambda x, y: near(x))
     matrices = ("initial_cov", "transition", "transition_cov", "observation", "observation_cov")

@@ -2,7 +2,8 @@
 
 With scatter matrices X of the draws and G of the gradients, the Fisher divergence to a standard
 normal is least for the inverse mass matrix S with S G S = X. For a normal target, that is its
-covariance exactly, from as few draws as it has dimensions.
+covariance exactly, from as few draws as it has dimensions. With fewer, S is not determined, and
+the axes of X - G, along which draws or gradients spread most, take its place.
 """
 
 from libc.math cimport sqrt
@@ -67,47 +68,56 @@ cdef void multiply(double* out, const double* left, Py_ssize_t left_stride, cons
         vectors.combine(out + i * stride, NULL, 0, right, left + i * left_stride, size, stride)
 
 
+cdef bint geometric_mean(double* out, double* x, double* g, double* work, Py_ssize_t size,
+                         Py_ssize_t stride) noexcept nogil:
+    """With G = L L' and L' X L = V' D V, S is W' W for W = D^(1/4) V L^-1. Destroys x and g."""
+    cdef double* values = work + size * stride
+    cdef Py_ssize_t i, j
+    cdef double weight
+    if not cholesky(g, size, stride):
+        return False
+    multiply(work, x, stride, g, size, stride)
+    transpose(out, stride, g, stride, size, size)
+    multiply(x, out, stride, work, size, stride)
+    if not eigen(x, values, work, values + stride, size, stride):
+        return False
+    for i in range(size):
+        weight = sqrt(sqrt(max(values[i], 1e-300)))
+        for j in range(size):
+            work[i * stride + j] *= weight
+    transpose(x, stride, work, stride, size, size)
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            vectors.add_scaled(x + i * stride, -g[j * stride + i], x + j * stride, stride)
+        for j in range(size):
+            x[i * stride + j] /= g[i * stride + i]
+    transpose(work, stride, x, stride, size, size)
+    multiply(out, x, stride, work, size, stride)
+    return True
+
+
 cdef Py_ssize_t fit_directions(double* directions, const double* positions,
                                const double* gradients, Py_ssize_t count, Py_ssize_t size,
                                Py_ssize_t most, double* work) noexcept nogil:
-    cdef Py_ssize_t i, j, padded = padded_size(size), rank = size
+    cdef Py_ssize_t padded = padded_size(size), rank = size
     cdef double* basis = NULL
-    cdef double weight
     if size > min(2 * count, most):
         basis = work
         rank = span(basis, positions, gradients, count, padded, most)
     cdef Py_ssize_t stride = padded_size(rank), area = rank * stride
-    cdef double* factor = work + most * padded
-    cdef double* a = factor + area
-    cdef double* b = a + area
-    cdef double* c = b + area
-    cdef double* values = c + area
-    cdef double* scratch = values + stride
-
-    # With G = L L' and L' X L = V' D V, the answer is W' W for W = D^(1/4) V L^-1.
-    scatter(factor, gradients, count, padded, basis, rank, scratch)
-    scatter(a, positions, count, padded, basis, rank, scratch)
-    if not rank or not cholesky(factor, rank, stride):
+    cdef double* x = work + most * padded
+    cdef double* g = x + area
+    cdef double* fitted = g + area
+    cdef double* spare = fitted + area
+    scatter(x, positions, count, padded, basis, rank, spare)
+    scatter(g, gradients, count, padded, basis, rank, spare)
+    if basis != NULL or count <= size:
+        vectors.add_scaled(x, -1, g, area)
+        fitted = x
+    elif not geometric_mean(fitted, x, g, spare, rank, stride):
         return 0
-    multiply(b, a, stride, factor, rank, stride)
-    transpose(c, stride, factor, stride, rank, rank)
-    multiply(a, c, stride, b, rank, stride)
-    if not eigen(a, values, b, scratch, rank, stride):
-        return 0
-    for i in range(rank):
-        weight = sqrt(sqrt(max(values[i], 1e-300)))
-        for j in range(rank):
-            b[i * stride + j] *= weight
-    transpose(a, stride, b, stride, rank, rank)
-    for i in range(rank - 1, -1, -1):
-        for j in range(i + 1, rank):
-            vectors.add_scaled(a + i * stride, -factor[j * stride + i], a + j * stride, stride)
-        for j in range(rank):
-            a[i * stride + j] /= factor[i * stride + i]
-    transpose(b, stride, a, stride, rank, rank)
-    multiply(c, a, stride, b, rank, stride)
-    if not eigen(c, values, directions if basis == NULL else a, scratch, rank, stride):
+    if not eigen(fitted, spare, directions if basis == NULL else g, spare + stride, rank, stride):
         return 0
     if basis != NULL:
-        multiply(directions, a, stride, basis, rank, padded)
+        multiply(directions, g, stride, basis, rank, padded)
     return rank

@@ -37,6 +37,7 @@ cdef class Metric:
                       int64_t steps) noexcept nogil
     cdef void update(self, bint is_last) noexcept nogil
     cdef double step_cost(self, Py_ssize_t rank) noexcept nogil
+    cdef double fit_cost(self, Py_ssize_t trained) noexcept nogil
     cdef double fit_diagonal(self) noexcept nogil
     cdef Py_ssize_t choose_directions(self, Py_ssize_t count, Py_ssize_t trained) noexcept nogil
     cdef void install(self, Py_ssize_t rank) noexcept nogil

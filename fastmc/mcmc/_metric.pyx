@@ -116,6 +116,10 @@ cdef class Metric:
         cdef double dense = 10 + 0.15 * self.size * self.padded
         return cost + (min(low_rank, dense) if rank else 0)
 
+    cdef double fit_cost(self, Py_ssize_t trained) noexcept nogil:
+        cdef double order = min(self.most_directions, 2 * trained)
+        return order * (order * (2.5 * order + 100) + 0.3 * self.window.stored * self.padded)
+
     cdef double fit_diagonal(self) noexcept nogil:
         """Sets `new_scale`, centres and scales the samples, and returns the worst misfit.
 
@@ -149,11 +153,14 @@ cdef class Metric:
         if self.shape == FIXED or self.window.seen < 3:
             return
         cdef Py_ssize_t stored = self.window.stored, trained = 2 * stored // 3, count = 0
-        cdef double order = min(self.most_directions, 2 * trained)
-        cdef double cost = order * (order * (2.5 * order + 100) + 0.3 * stored * self.padded)
+        cdef double budget = (2 if is_last else 0.3) * self.window.savings
         cdef double misfit = self.fit_diagonal()
+        if self.shape == AUTO and self.size > self.most_directions:
+            while trained > 10 and self.fit_cost(trained) > budget:  # better few draws than old
+                trained -= trained // 5
+        cdef double cost = self.fit_cost(trained)
         if stored >= FEWEST_SAMPLES and (misfit > 0.02 or self.shape != AUTO):
-            if self.shape != AUTO or cost < (1.5 if is_last else 0.3) * self.window.savings:
+            if self.shape != AUTO or cost < budget:
                 self.window.savings = max(self.window.savings - cost, 0)
                 count = fit_directions(self.directions, self.positions, self.gradients, trained,
                                        self.size, self.most_directions, self.work)

@@ -44,12 +44,17 @@ def test_all_statistics_of_the_r_package_posterior():
     ("rho", "shape", "decimals"),
     [(0.5, (4, 501), 12), (-0.4, (2, 200), 12), (0.7, (3, 400), 1), (0.999, (2, 12_000), 12)],
 )
-def test_every_method_agrees_with_arviz(rho, shape, decimals):
+def test_every_method_agrees_with_arviz(rho, shape, decimals, monkeypatch):
     az = pytest.importorskip("arviz")
+    is_old = az.__version__.startswith("0.")
+    if is_old:  # its numba route fails under NumPy 2.4
+        monkeypatch.setattr(az.Numba, "numba_flag", False)
     draws = autoregression(rho, shape).round(decimals)
     for method in RHAT_METHODS:
         assert dg.rhat(draws, method) == pytest.approx(az.rhat(draws, method=method), rel=1e-9)
     for method, prob in ESS_METHODS:
+        if is_old and decimals == 1 and method in ("quantile", "tail", "local"):
+            continue  # it interpolates between tied values, and rounds to just below them
         expected = az.ess(draws, method=method, **({} if prob is None else {"prob": prob}))
         assert dg.ess(draws, method, prob=prob) == pytest.approx(expected, rel=1e-8), method
     for method in ("mean", "sd", "median"):

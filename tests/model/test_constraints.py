@@ -52,13 +52,15 @@ def test_constrained_draws_follow_their_laws(mode):
         "weights": fm.Simplex(np.full((2, 3), 1 / 3)),
     }
     target = fm.Target(log_prob, init, grad=grad, mode=mode)
-    run = fm.sample(target, kernel=fm.NUTS(target_accept=0.9), warmup=300, draws=800, rng=1)
+    run = fm.sample(
+        target, kernel=fm.NUTS(target_accept=0.9), warmup=300, chains=1, draws=2000, rng=1
+    )
     assert_moments(run["rate"], 3, np.sqrt(3))
     assert_moments(run["share"], stats.beta(2, 1, 1, 2).mean(), stats.beta(2, 1, 1, 2).std())
     assert_mean(run["pair"], np.array([-1, 1]) / np.sqrt(np.pi))
     assert_mean(run["weights"], [[0.2, 0.3, 0.5], [0.2, 0.4, 0.4]])
-    last = {name: run[name][2, -1] for name in init}
-    assert run.log_prob[2, -1] == pytest.approx(log_prob(**last))
+    last = {name: run[name][0, -1] for name in init}
+    assert run.log_prob[0, -1] == pytest.approx(log_prob(**last))
     assert target.log_prob(last) == pytest.approx(log_prob(**last))
     for name, slope in target.grad(last).items():
         np.testing.assert_allclose(slope, grad(**last)[name])

@@ -1,9 +1,8 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-
-import pytest
 
 from fastmc._runtime.core import AVAILABLE_SIMD, SIMD
 
@@ -17,17 +16,19 @@ KERNEL_TESTS = [
 
 
 def run_with(simd, *arguments):
-    environment = os.environ | {"FASTMC_SIMD": simd}
+    environment = os.environ | {"FASTMC_SIMD": simd, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     return subprocess.run(
         [sys.executable, *arguments], env=environment, capture_output=True, text=True
     )
 
 
-@pytest.mark.parametrize("simd", [name for name in AVAILABLE_SIMD if name != SIMD])
-def test_kernels_pass_on_the_other_instruction_sets(simd):
-    paths = [str(TESTS / name) for name in KERNEL_TESTS]
-    done = run_with(simd, "-m", "pytest", "-qx", "-p", "no:cacheprovider", *paths)
-    assert done.returncode == 0, done.stdout[-3000:]
+def test_kernels_pass_on_the_other_instruction_sets():
+    arguments = ["-m", "pytest", "-qx", "-p", "no:cacheprovider"]
+    arguments += [str(TESTS / name) for name in KERNEL_TESTS]
+    others = [name for name in AVAILABLE_SIMD if name != SIMD]
+    with ThreadPoolExecutor() as pool:
+        for done in pool.map(lambda simd: run_with(simd, *arguments), others):
+            assert done.returncode == 0, done.stdout[-3000:]
 
 
 def test_the_choice_is_shown_and_checked():
