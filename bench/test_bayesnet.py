@@ -82,6 +82,7 @@ def test_weighting(race, report, alarm):
     compare(race, report, "ALARM, likelihood weighting / pgmpy", 200, ours, theirs, expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*mix slowly")  # true of Gibbs on ALARM; sweeps are timed here
 def test_gibbs(race, report, alarm):
     (path, net, reference), agrum = alarm, peer("pyagrum")
     model, case = agrum.loadBN(str(path)), reference["cases"][0]
@@ -95,7 +96,7 @@ def test_gibbs(race, report, alarm):
         sampler.setBurnIn(0)
         sampler.setEpsilon(1e-300)
         sampler.setMinEpsilonRate(0)
-        sampler.setMaxIter(600)
+        sampler.setMaxIter(3000)
         sampler.makeInference()
         return sampler.nbrIterations(), lambda: sampler.posterior(NODE)[0]
 

@@ -1,3 +1,4 @@
+import compileall
 import statistics
 import subprocess
 import sys
@@ -72,6 +73,7 @@ print(time.perf_counter() - start)
     ("name", "goal"), [("eight_schools", 100), ("normal", 100), ("logistic", 15)]
 )
 def test_first_call(report, name, goal):
+    compileall.compile_dir(Path(fm.__file__).parent, quiet=1)  # as pip has done for the peers
     ours = FIRST_CALL.format(
         name=name,
         imports="import numpy as np, fastmc as fm, warnings; warnings.simplefilter('ignore')",

@@ -43,7 +43,7 @@ def number(name: str, value: Any, above: float = -math.inf, below: float = math.
 def floats(name: str, value: Any) -> Floats:
     """A C-contiguous float64 array, which may be the caller's own and so must not be written."""
     try:
-        if isinstance(value, np.ma.MaskedArray):
+        if isinstance(value, np.ndarray) and hasattr(value, "filled"):  # spares loading numpy.ma
             value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "fiubO":

@@ -96,8 +96,12 @@ cdef void work_in_parallel(Slice* shared, int threads) noexcept nogil:
         work_through(shared)
 
 
-def run_tasks(tasks, int threads, report=None):
-    """Finishes all tasks, calling `report` with their summed progress after every slice."""
+def run_tasks(tasks, int threads, report=None, bint keep_gil=False):
+    """Finishes all tasks, calling `report` with their summed progress after every slice.
+
+    `keep_gil` runs them on this thread, and spares work that calls Python from taking the GIL at
+    every call. Such work must start no threads that need it.
+    """
     cdef Arena arena = Arena()
     cdef Slice shared
     cdef list waiting = list(tasks), errors = []
@@ -113,11 +117,14 @@ def run_tasks(tasks, int threads, report=None):
         shared.count, shared.claimed, shared.working = len(waiting), 0, 0
         shared.clock.deadline = fm_now() + SLICE_SECONDS
         shared.clock.next_poll = shared.clock.deadline + SLICE_SECONDS
-        with nogil:
-            if threads > 1 and shared.count > 1:
-                work_in_parallel(&shared, <int>min(threads, shared.count))
-            else:
-                work_through(&shared)
+        if keep_gil:
+            work_through(&shared)
+        else:
+            with nogil:
+                if threads > 1 and shared.count > 1:
+                    work_in_parallel(&shared, <int>min(threads, shared.count))
+                else:
+                    work_through(&shared)
         if errors:
             raise errors[0]
         for index in range(len(waiting)):

@@ -159,4 +159,4 @@ class Sampler:
         if self.space.mode == "python" or plan.calls_python:  # threads would queue for the GIL
             threads = 1
         with blas.single_threaded(self.space.uses_blas or plan.uses_blas):
-            run_tasks(chains, threads, report)
+            run_tasks(chains, threads, report, keep_gil=self.space.mode == "python")
