@@ -63,6 +63,8 @@ def with_includes(files: list[Path]) -> set[Path]:
 
 
 def extension(source: Path) -> Extension:
+    # Code that only handles Python objects is no faster at -O2, and compiles far more slowly.
+    level = "-O2" if "nogil" in source.read_text(encoding="utf-8") else "-O1"
     return Extension(
         ".".join(source.with_suffix("").parts),
         [str(source)],
@@ -71,7 +73,7 @@ def extension(source: Path) -> Extension:
         define_macros=[("FM_X86_BUILDS", "1")] if IS_X86 else [],
         libraries=["m"],
         extra_link_args=list(SANITIZER_FLAGS),
-        extra_compile_args=["-O2", *COMMON_FLAGS],
+        extra_compile_args=[level, *COMMON_FLAGS],
     )
 
 

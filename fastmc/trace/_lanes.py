@@ -58,7 +58,7 @@ class LaneLowering(Lowering):
         return Port(out, size)
 
     def emit(self, step: Step, out: int, moves: Sequence[int] = (), block: int = 0) -> None:
-        node, op, args = step
+        node, op, args = step.node, step.op, step.args
         if node not in self.varying:
             super().emit(step, out)
             return
@@ -115,7 +115,7 @@ class LaneLowering(Lowering):
 
     def emit_lane_by_lane(self, step: Step, out: int) -> None:
         """Transposes the operands, loops over the lanes, and transposes the result back."""
-        node, _, args = step
+        node, args = step.node, step.args
         assembler, lanes = self.assembler, self.lanes
         operands, moves = [], [node.size]
         for arg in args:

@@ -46,7 +46,7 @@ def _share_slope(y: Node, a: Node, b: Node, decay: Node) -> Node:
 
 _LIBM = 100  # the cost of a function that has no vector form
 
-# Selections (where, maximum, minimum) are differentiated in _gradient.py, which masks their sides.
+# Selections (where, maximum, minimum) are differentiated in _gradient.pyx, which masks their sides.
 OPERATIONS: dict[str, Operation] = {
     "add": Operation(np.add, (lambda y, a, b: 1.0, lambda y, a, b: 1.0)),
     "sub": Operation(np.subtract, (lambda y, a, b: 1.0, lambda y, a, b: -1.0)),

@@ -82,7 +82,6 @@ class Assembler:
         self.constants = _Pool()
         self.integers = _Pool()
         self.memory = 0
-        self.cost = 0.0
         self.uses_blas = False
         self.is_random = False
         self._free: dict[int, list[int]] = {}
@@ -139,7 +138,7 @@ class Assembler:
         self._moves = None
         self.emit("end", 0, 0)
 
-    def finish(self, inputs: list[Port], outputs: list[Port], lanes: int) -> Tape:
+    def finish(self, inputs: list[Port], outputs: list[Port], lanes: int, cost: float) -> Tape:
         self.emit("end", 0, 0)
         return Tape(
             code=np.array(self.rows, np.int64),
@@ -149,7 +148,7 @@ class Assembler:
             inputs=tuple(inputs),
             outputs=tuple(outputs),
             lanes=lanes,
-            cost=self.cost + 3 * len(self.rows),
+            cost=cost + 3 * len(self.rows),
             uses_blas=self.uses_blas,
             is_random=self.is_random,
         )

@@ -1,25 +1,31 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False, cpow=False, nonecheck=True
 """Reverse-mode differentiation, from graph to graph."""
 
-from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
 
-from fastmc.trace._node import Node, Untraceable, collector_paused, live_nodes
+from fastmc.trace._node import Untraceable, collector_paused
 from fastmc.trace._ops import OPERATIONS, TRUTH_VALUED
-from fastmc.trace._simplify import is_not_finite, total
+from fastmc.trace._simplify import is_not_finite
+
+cimport cython
+
+from fastmc.trace._node cimport Node, live_nodes, reads_any
+from fastmc.trace._simplify cimport total
 
 _FLAT = TRUTH_VALUED | {"sign", "floor", "rint", "decay", "search"}
 
 
 @collector_paused()
-def gradient(output: Node, inputs: Sequence[Node], weights: Node | None = None) -> list[Node]:
+def gradient(Node output, inputs, weights=None):
     """The gradient of sum(weights * output) by each input. Random draws count as constants.
 
     Where the output is not finite, the gradient is unspecified.
     """
-    graph = output.graph
-    nodes = live_nodes([output])
-    backward = _Backward(nodes, inputs)
+    cdef Node node
+    graph, nodes = output.graph, live_nodes([output])
+    cdef _Backward backward = _Backward(nodes, inputs)
     backward.add(output, weights or graph.fill(graph.number(1.0), output.size))
     for node in reversed(nodes):
         if node not in inputs and (adjoint := backward.adjoint(node)) is not None:
@@ -28,32 +34,38 @@ def gradient(output: Node, inputs: Sequence[Node], weights: Node | None = None) 
     return [backward.adjoint(x) or graph.fill(graph.number(0.0), x.size) for x in inputs]
 
 
-def jacobian(output: Node, x: Node) -> Node:
+def jacobian(Node output, Node x):
     """The (output.size, x.size) matrix of derivatives."""
     graph = output.graph
     rows = [gradient(graph.slice(output, row, 1), [x])[0] for row in range(output.size)]
     return graph.concat(rows)
 
 
-class _Backward:
+@cython.final
+cdef class _Backward:
     """Adjoints as they accumulate.
 
     An adjoint is masked if it can be exactly zero because a selection did not take that element.
     The element may then be NaN, so a product with the adjoint has to stay zero regardless.
     """
 
-    def __init__(self, nodes: list[Node], inputs: Sequence[Node]) -> None:
+    cdef set active, masked
+    cdef dict whole, slices
+    cdef bint masked_now
+
+    def __init__(self, list nodes, inputs):
+        cdef Node node
         self.active = set(inputs)
         for node in nodes:
             flat = node.op in _FLAT or node.op.startswith("draw_")
-            if not flat and not self.active.isdisjoint(node.args):
+            if not flat and reads_any(node, self.active):
                 self.active.add(node)
-        self.whole: dict[Node, Node] = {}
-        self.slices: dict[Node, list[tuple[int, Node]]] = {}
-        self.masked: set[Node] = set()
+        self.whole = {}
+        self.slices = {}
+        self.masked = set()
         self.masked_now = False
 
-    def add(self, node: Node, part: Node, masked: bool = False) -> None:
+    cpdef add(self, Node node, Node part, bint masked=False):
         if node not in self.active:
             return
         if node.size < part.size:
@@ -63,27 +75,27 @@ class _Backward:
         if masked or self.masked_now:
             self.masked.add(node)
 
-    def add_lazily(self, node: Node, part: Callable[[], Node], masked: bool = False) -> None:
+    cdef add_lazily(self, Node node, part, bint masked=False):
         if node in self.active:
             self.add(node, part(), masked)
 
-    def add_mixed(self, node: Node, adjoint: Node, part: Callable[[], Node]) -> None:
+    cdef add_mixed(self, Node node, Node adjoint, part):
         """For matrix operations, which mix elements and so can be masked only as a whole."""
         if self.masked_now and node in self.active:
             self.add(node, total(adjoint.to("abs"), 0).to("where", part(), 0.0))
         else:
             self.add_lazily(node, part)
 
-    def product(self, adjoint: Node, partial: Node | float) -> Node:
+    cpdef Node product(self, Node adjoint, partial):
         return adjoint.to("mul_unless_zero" if self.masked_now else "mul", partial)
 
-    def adjoint(self, node: Node) -> Node | None:
+    cdef Node adjoint(self, Node node):
         self.masked_now = False
         if node in self.slices:
-            self._add_slices(node, sorted(self.slices.pop(node), key=lambda piece: piece[0]))
+            self._add_slices(node, sorted(self.slices.pop(node), key=itemgetter(0)))
         return self.whole.get(node)
 
-    def _add_slices(self, node: Node, pieces: list[tuple[int, Node]]) -> None:
+    def _add_slices(self, Node node, list pieces):
         graph = node.graph
         zero = graph.number(0.0)
         for _ in range(3):  # a few layers of slices that do not overlap
@@ -106,7 +118,7 @@ class _Backward:
         self.add(node, graph.scatter(values, positions, node.size), True)
 
 
-def _elementwise(back: _Backward, node: Node, adjoint: Node) -> None:
+def _elementwise(_Backward back, Node node, Node adjoint):
     partials = OPERATIONS[node.op].partials if node.op in OPERATIONS else ()
     if not partials:
         raise Untraceable(f"{node.op} has no derivative")
@@ -122,12 +134,12 @@ def _elementwise(back: _Backward, node: Node, adjoint: Node) -> None:
                 back.add(arg, back.product(adjoint, slope), node.op == "mul_unless_zero")
 
 
-def _select(back: _Backward, condition: Node, yes: Node, no: Node, adjoint: Node) -> None:
+def _select(_Backward back, Node condition, Node yes, Node no, Node adjoint):
     back.add_lazily(yes, lambda: condition.to("where", adjoint, 0.0), True)
     back.add_lazily(no, lambda: condition.to("where", 0.0, adjoint), True)
 
 
-def _where(back: _Backward, node: Node, adjoint: Node) -> None:
+def _where(_Backward back, Node node, Node adjoint):
     condition, yes, no = node.args
     constant = (adjoint.args[0] if adjoint.op == "fill" else adjoint).number
     if constant and (is_not_finite(yes) or is_not_finite(no)):
@@ -137,30 +149,30 @@ def _where(back: _Backward, node: Node, adjoint: Node) -> None:
         _select(back, condition, yes, no, adjoint)
 
 
-def _extremum(back: _Backward, node: Node, adjoint: Node) -> None:
+def _extremum(_Backward back, Node node, Node adjoint):
     a, b = node.args
     _select(back, node.to("equal", a), a, b, adjoint)
 
 
-def _slice(back: _Backward, node: Node, adjoint: Node) -> None:
+def _slice(_Backward back, Node node, Node adjoint):
     back.slices.setdefault(node.args[0], []).append((node.attr, adjoint))
     if back.masked_now:
         back.masked.add(node.args[0])
 
 
-def _concat(back: _Backward, node: Node, adjoint: Node) -> None:
+def _concat(_Backward back, Node node, Node adjoint):
     for part, start in zip(node.args, node.attr, strict=False):
         if part in back.active:
             back.add(part, node.graph.slice(adjoint, start, part.size))
 
 
-def _gather(back: _Backward, node: Node, adjoint: Node) -> None:
+def _gather(_Backward back, Node node, Node adjoint):
     x, positions = node.args[0], node.attr.array
     gaps = not np.bincount(positions, minlength=x.size).all()
     back.add(x, node.graph.scatter(adjoint, positions, x.size), gaps)
 
 
-def _dot(back: _Backward, node: Node, adjoint: Node) -> None:
+def _dot(_Backward back, Node node, Node adjoint):
     a, b = node.args
     if a is b:
         back.add(a, back.product(adjoint * 2.0, a))
@@ -169,31 +181,31 @@ def _dot(back: _Backward, node: Node, adjoint: Node) -> None:
         back.add_lazily(b, lambda: back.product(adjoint, a))
 
 
-def _sum_logaddexp(back: _Backward, node: Node, adjoint: Node) -> None:
+def _sum_logaddexp(_Backward back, Node node, Node adjoint):
     terms = node.graph.apply("logaddexp", *node.args)
     _elementwise(back, terms, node.graph.fill(adjoint, terms.size))
 
 
-def _spread(reduced: Node, reduction: Node) -> Node:
+def _spread(Node reduced, Node reduction):
     outer, count, inner, _ = reduction.attr
     positions = np.arange(reduced.size).reshape(outer, 1, inner).repeat(count, axis=1)
     return reduced.graph.gather(reduced, positions.ravel())
 
 
-def _reduce_max(back: _Backward, node: Node, adjoint: Node) -> None:
+def _reduce_max(_Backward back, Node node, Node adjoint):
     winners = node.args[0].to("equal", _spread(node, node))
     ties = node.graph.along_axis("reduce_sum", winners, *node.attr)
     back.add(node.args[0], winners.to("where", _spread(adjoint / ties, node), 0.0), True)
 
 
-def _cumsum(back: _Backward, node: Node, adjoint: Node) -> None:
+def _cumsum(_Backward back, Node node, Node adjoint):
     outer, count, inner, backwards = node.attr
     back.add(
         node.args[0], node.graph.along_axis("cumsum", adjoint, outer, count, inner, not backwards)
     )
 
 
-def _recur(back: _Backward, node: Node, adjoint: Node) -> None:
+def _recur(_Backward back, Node node, Node adjoint):
     graph, (slope, terms) = node.graph, node.args
     carried = graph.intern("recur", (slope, adjoint), node.size, True)
     before = graph.concat([graph.number(0.0), graph.slice(node, 0, node.size - 1)])
@@ -201,21 +213,21 @@ def _recur(back: _Backward, node: Node, adjoint: Node) -> None:
     back.add_lazily(slope, lambda: back.product(carried, before))
 
 
-def _take(back: _Backward, node: Node, adjoint: Node) -> None:
+def _take(_Backward back, Node node, Node adjoint):
     table, positions = node.args
     back.add_lazily(table, lambda: node.graph.intern("put", (adjoint, positions), table.size), True)
 
 
-def _matmul(back: _Backward, node: Node, adjoint: Node) -> None:
+def _matmul(_Backward back, Node node, Node adjoint):
     (a, b), matmul = node.args, node.graph.matmul
     rows, inner, columns, a_flipped, b_flipped = node.attr
 
-    def by_a() -> Node:
+    def by_a():
         if a_flipped:
             return matmul(b, adjoint, inner, columns, rows, b_flipped, True)
         return matmul(adjoint, b, rows, columns, inner, False, not b_flipped)
 
-    def by_b() -> Node:
+    def by_b():
         if b_flipped:
             return matmul(adjoint, a, columns, rows, inner, True, a_flipped)
         return matmul(a, adjoint, inner, rows, columns, not a_flipped, False)
@@ -227,17 +239,17 @@ def _matmul(back: _Backward, node: Node, adjoint: Node) -> None:
             back.add_mixed(operand, adjoint, part)
 
 
-def _solve_lower(lower: Node, right: Node, size: int, transposed: bool) -> Node:
+def _solve_lower(Node lower, Node right, Py_ssize_t size, bint transposed):
     attr = (size, right.size // size, transposed)
     return lower.graph.intern("solve_lower", (lower, right), right.size, attr)
 
 
-def _cholesky(back: _Backward, node: Node, adjoint: Node) -> None:
+def _cholesky(_Backward back, Node node, Node adjoint):
     """Murray (2016), "Differentiation of the Cholesky decomposition", for the lower triangle."""
     graph, (size,) = node.graph, node.attr
     half_lower = graph.constant(np.tri(size) - np.eye(size) / 2)
 
-    def part() -> Node:
+    def part():
         lower_adjoint = graph.constant(np.tri(size)).to("where", adjoint, 0.0)
         middle = graph.matmul(node, lower_adjoint, size, size, size, True) * half_lower
         left = _solve_lower(node, middle + graph.transpose(middle, size, size), size, True)
@@ -246,12 +258,12 @@ def _cholesky(back: _Backward, node: Node, adjoint: Node) -> None:
     back.add_mixed(node.args[0], adjoint, part)
 
 
-def _triangular(back: _Backward, node: Node, adjoint: Node) -> None:
+def _triangular(_Backward back, Node node, Node adjoint):
     graph, (lower, right), (size, columns, transposed) = node.graph, node.args, node.attr
     by_right = _solve_lower(lower, adjoint, size, not transposed)
     first, second = (node, by_right) if transposed else (by_right, node)
 
-    def by_lower() -> Node:
+    def by_lower():
         outer = graph.matmul(first, second, size, columns, size, False, True)
         return outer * graph.constant(-np.tri(size))
 
@@ -259,12 +271,12 @@ def _triangular(back: _Backward, node: Node, adjoint: Node) -> None:
     back.add_mixed(lower, adjoint, by_lower)
 
 
-def _solve_transposed(matrix: Node, right: Node, size: int) -> Node:
+def _solve_transposed(Node matrix, Node right, Py_ssize_t size):
     flipped = matrix.graph.transpose(matrix, size, size)
     return matrix.graph.intern("solve", (flipped, right), right.size, (size, right.size // size))
 
 
-def _solve(back: _Backward, node: Node, adjoint: Node) -> None:
+def _solve(_Backward back, Node node, Node adjoint):
     (matrix, right), (size, columns) = node.args, node.attr
     by_right = _solve_transposed(matrix, adjoint, size)
     back.add_mixed(right, adjoint, lambda: by_right)
@@ -275,13 +287,13 @@ def _solve(back: _Backward, node: Node, adjoint: Node) -> None:
     )
 
 
-def _slogdet(back: _Backward, node: Node, adjoint: Node) -> None:
+def _slogdet(_Backward back, Node node, Node adjoint):
     graph, (matrix,), (size,) = node.graph, node.args, node.attr
     inverse = _solve_transposed(matrix, graph.constant(np.eye(size)), size)
     back.add(matrix, back.product(graph.slice(adjoint, 1, 1), inverse))
 
 
-_RULES: dict[str, Callable[[_Backward, Node, Node], None]] = {
+_RULES = {
     "where": _where,
     "maximum": _extremum,
     "minimum": _extremum,

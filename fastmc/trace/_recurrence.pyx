@@ -1,16 +1,18 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False, cpow=False, nonecheck=True
 """Finds unrolled linear recurrences, y[t] = a[t] * y[t - 1] + b[t], and makes each one node."""
 
-from collections.abc import Iterator
-
-from fastmc.trace._node import Node, count_uses, live_nodes
+from fastmc.trace._graph cimport Graph
+from fastmc.trace._node cimport Node, count_uses, live_nodes, reads_any
 
 _SHORTEST = 32
 _MOST_RECURRENCES = 8
 _LINEAR = ("add", "sub", "mul")
 
 
-def roll_recurrences(nodes: list[Node], roots: list[Node]) -> tuple[list[Node], list[Node]]:
+def roll_recurrences(list nodes, list roots):
     """The new live nodes and roots."""
+    cdef Node node
+    cdef Graph graph
     for _ in range(_MOST_RECURRENCES):
         chain = max(_chains(nodes), key=len, default=[])
         if len(chain) < _SHORTEST:
@@ -18,17 +20,19 @@ def roll_recurrences(nodes: list[Node], roots: list[Node]) -> tuple[list[Node], 
         new = _rolled(chain, count_uses(nodes, roots))
         graph, skipped = chain[0].graph, set(chain[1:])
         for node in nodes:
-            if node not in skipped and not new.keys().isdisjoint(node.args):
+            if node not in skipped and reads_any(node, new):
                 new[node] = graph.redirect(node, new)
         roots = [new.get(root, root) for root in roots]
         nodes = live_nodes(roots)
     return nodes, roots
 
 
-def _chains(nodes: list[Node]) -> Iterator[list[Node]]:
+def _chains(list nodes):
     """Runs of scalar nodes, each linear in the one before, whose other operands are no deeper
     than the first node, and so cannot depend on the run."""
-    depth: dict[Node, int] = {}
+    cdef Node node
+    cdef dict depth = {}
+    cdef Py_ssize_t left, right
     links = []
     for node in nodes:
         args = node.args
@@ -39,7 +43,7 @@ def _chains(nodes: list[Node]) -> Iterator[list[Node]]:
                 links.append((node, args[right > left], right if left > right else left))
         else:
             depth[node] = 1 + max([depth[arg] for arg in args]) if args else 0
-    onward: dict[Node, tuple[int, Node, int]] = {}  # the longest run from a node, and its next step
+    onward = {}  # the longest run from a node, and its next step
     for node, previous, side_depth in reversed(links):
         length = onward[node][0] + 1 if node in onward else 1
         if previous not in onward or onward[previous][0] < length:
@@ -53,14 +57,15 @@ def _chains(nodes: list[Node]) -> Iterator[list[Node]]:
         yield chain
 
 
-def _rolled(chain: list[Node], uses: dict[Node, int]) -> dict[Node, Node]:
+def _rolled(list chain, dict uses):
     """A replacement for each node of the chain that is used outside it."""
+    cdef Node previous, node
     graph = chain[0].graph
     one, zero = graph.number(1.0), graph.number(0.0)
-    kept: list[Node] = []
+    kept = []
     factors, terms = [], []
     factor, term, products = one, zero, 0
-    for previous, node in zip(chain, chain[1:], strict=False):  # noqa: RUF007
+    for previous, node in zip(chain, chain[1:], strict=False):
         left, right = node.args
         other = right if left is previous else left
         if node.op == "mul":

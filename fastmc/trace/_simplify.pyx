@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False, cpow=False, nonecheck=True
 """Algebra applied as each node is made. A rule returns a cheaper node, or None to keep this one.
 
 The main idea is that scalar factors move outwards, through products and sums, until they meet each
@@ -5,25 +6,28 @@ other or fuse with an addition. In a product, a scalar or constant factor is the
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from fastmc.trace._node import Node
 from fastmc.trace._ops import TRUTH_VALUED
 
-_TINY = 4  # arrays up to this size cost no more than scalars
-_LONGEST_FACTOR = 5
-_SPLIT_DEPTH = 8  # how far a sum is pushed into its terms
+from fastmc.trace._node cimport Node, operand
 
 
-def split_factor(x: Node) -> tuple[Node, Node | None]:
+cdef enum:
+    _TINY = 4  # arrays up to this size cost no more than scalars
+    _LONGEST_FACTOR = 5
+    _SPLIT_DEPTH = 8  # how far a sum is pushed into its terms
+
+
+cpdef tuple split_factor(Node x):
     """An array as another array times a scalar.
 
     A factor that has grown extreme or long stays where it is. It may be what keeps a recurrence
     from underflowing.
     """
-    if x.op != "mul" or x.size == 1 or x.args[1].size > 1:
+    cdef Node rest, factor
+    if x.op != "mul" or x.size == 1 or operand(x, 1).size > 1:
         return x, None
     rest = factor = x.args[1]
     if factor.number is not None:
@@ -35,21 +39,21 @@ def split_factor(x: Node) -> tuple[Node, Node | None]:
     return x, None
 
 
-def times(x: Node, *factors: Node | None) -> Node:
+def times(Node x, *factors):
     for factor in factors:
         x = x if factor is None else x * factor
     return x
 
 
-def _is_negation(x: Node) -> bool:
-    return x.op == "mul" and x.args[1].number == -1
+cdef bint _is_negation(Node x) except -1:
+    return x.op == "mul" and operand(x, 1).number == -1
 
 
-def _is_moderate(number: float) -> bool:
+def _is_moderate(number):
     return 1e-50 < abs(number) < 1e50
 
 
-def is_non_negative(x: Node, depth: int = 4) -> bool:
+def is_non_negative(Node x, depth=4):
     """Never below zero, though possibly NaN."""
     if x.number is not None:
         return x.number >= 0
@@ -61,7 +65,7 @@ def is_non_negative(x: Node, depth: int = 4) -> bool:
     return keeps_sign and depth > 0 and all(is_non_negative(arg, depth - 1) for arg in x.args)
 
 
-def _add(a: Node, b: Node) -> Node | None:
+def _add(Node a, Node b):
     if a.number is not None:
         return b + a
     if b.number == 0:
@@ -73,7 +77,7 @@ def _add(a: Node, b: Node) -> Node | None:
     return _common_factor("add", a, b) if a.size > 1 else None
 
 
-def _sub(a: Node, b: Node) -> Node | None:
+def _sub(Node a, Node b):
     if b.number == 0:
         return a
     if a.number == 0:
@@ -83,21 +87,21 @@ def _sub(a: Node, b: Node) -> Node | None:
     return _common_factor("sub", a, b) if a.size > 1 else None
 
 
-def _common_factor(op: str, a: Node, b: Node) -> Node | None:
+def _common_factor(str op, Node a, Node b):
     (left, factor), (right, other) = split_factor(a), split_factor(b)
     if factor is None or factor is not other or not _is_moderate(factor.number or 0):
         return None
     return left.to(op, right) * factor
 
 
-def _mul(a: Node, b: Node) -> Node | None:
+def _mul(Node a, Node b):
     if a.size < b.size or (a.op == "const" and a.size == b.size):
         return b * a
     if b.number == 1:
         return a
     if a.size == 1:
-        if b.number is not None and a.op == "mul" and a.args[1].number is not None:
-            product = a.args[1].number * b.number
+        if b.number is not None and a.op == "mul" and operand(a, 1).number is not None:
+            product = operand(a, 1).number * b.number
             return a.args[0] * product if _is_moderate(product) else None
         return None
     left, factor = split_factor(a)
@@ -109,7 +113,7 @@ def _mul(a: Node, b: Node) -> Node | None:
     return None
 
 
-def _div(a: Node, b: Node) -> Node | None:
+def _div(Node a, Node b):
     if b.number == 1:
         return a
     if b.op == "const" and a.size > 1:
@@ -122,7 +126,7 @@ def _div(a: Node, b: Node) -> Node | None:
     return None if factor is None else numerator / b * factor
 
 
-def _power(a: Node, b: Node) -> Node | None:
+def _power(Node a, Node b):
     exponent = b.number
     if exponent is None:
         if a.op == "const" and np.all((base := a.graph.values(a)) > 0) and np.all(base < np.inf):
@@ -144,11 +148,11 @@ def _power(a: Node, b: Node) -> Node | None:
     return half * half * a if exponent % 2 else half * half
 
 
-def _log(a: Node) -> Node | None:
+def _log(Node a):
     return a.args[0] if a.op == "exp" else None
 
 
-def _where(condition: Node, yes: Node, no: Node) -> Node | None:
+def _where(Node condition, Node yes, Node no):
     if yes is no:
         return yes
     if condition.number is not None:
@@ -160,33 +164,33 @@ def _where(condition: Node, yes: Node, no: Node) -> Node | None:
     return None
 
 
-def _less(a: Node, b: Node) -> Node | None:
+def _less(Node a, Node b):
     if b.number is not None and b.number <= 0 and is_non_negative(a):
         return a.graph.number(0.0)
     return a.graph.number(0.0) if b.number == -math.inf or a.number == math.inf else None
 
 
-def _not_equal(a: Node, b: Node) -> Node | None:
+def _not_equal(Node a, Node b):
     return a if b.number == 0 and a.op in TRUTH_VALUED else None
 
 
-def _both(a: Node, b: Node) -> Node | None:
+def _both(Node a, Node b):
     if a.number is not None or a is b:
         return b if a.number != 0 else a
     return None if b.number is None else a if b.number else b
 
 
-def _either(a: Node, b: Node) -> Node | None:
+def _either(Node a, Node b):
     if a.number is not None or a is b:
         return a if a.number else b
     return None if b.number is None else b if b.number else a
 
 
-def _negate(a: Node) -> Node | None:
+def _negate(Node a):
     return a.args[0] if a.op == "negate" else None
 
 
-def _mul_unless_zero(a: Node, b: Node) -> Node | None:
+def _mul_unless_zero(Node a, Node b):
     if a.number == 0:
         return a
     if a.op == "const" and np.all(a.graph.values(a) != 0):
@@ -194,7 +198,7 @@ def _mul_unless_zero(a: Node, b: Node) -> Node | None:
     return a * b if b.op == "const" and np.all(np.isfinite(a.graph.values(b))) else None
 
 
-RULES: dict[str, Callable[..., Node | None]] = {
+RULES = {
     "add": _add,
     "sub": _sub,
     "mul": _mul,
@@ -211,23 +215,23 @@ RULES: dict[str, Callable[..., Node | None]] = {
 }
 
 
-def is_not_finite(x: Node) -> bool:
+def is_not_finite(Node x):
     return x.number is not None and not math.isfinite(x.number)
 
 
-def total(x: Node, depth: int = _SPLIT_DEPTH) -> Node:
+cdef Node _total_of(Node term, Py_ssize_t size, Py_ssize_t depth):
+    return term * float(size) if term.size < size else total(term, depth - 1)
+
+
+cpdef Node total(Node x, Py_ssize_t depth=_SPLIT_DEPTH):
     """The sum of all elements, pushed at most `depth` levels into sums of terms."""
     graph, size = x.graph, x.size
-
-    def total_of(term: Node) -> Node:
-        return term * float(size) if term.size < size else total(term, depth - 1)
-
     if size == 1:
         return x
     if x.op == "const":
         return graph.number(float(graph.values(x).sum()))
     if x.op == "fill":
-        return total_of(x.args[0])
+        return _total_of(x.args[0], size, depth)
     if x.op == "mul":
         a, b = x.args
         if b.size == 1:
@@ -237,15 +241,17 @@ def total(x: Node, depth: int = _SPLIT_DEPTH) -> Node:
     if x.op == "log":
         return graph.intern("sum_log", x.args, 1)
     if depth > 0 and x.op in ("add", "sub"):
-        return total_of(x.args[0]).to(x.op, total_of(x.args[1]))
+        return _total_of(x.args[0], size, depth).to(x.op, _total_of(x.args[1], size, depth))
     if depth > 0 and x.op == "logaddexp" and size >= 32:
         return graph.intern("sum_logaddexp", x.args, 1)
     if depth > 0 and x.op == "where":
         condition, yes, no = x.args
         if condition.size == 1:
-            return condition.to("where", total_of(yes), total_of(no))
+            return condition.to("where", _total_of(yes, size, depth), _total_of(no, size, depth))
         if is_not_finite(yes):
-            return total(condition, 0).to("not_equal", 0.0).to("where", yes, total_of(no))
+            any_holds = total(condition, 0).to("not_equal", 0.0)
+            return any_holds.to("where", yes, _total_of(no, size, depth))
         if is_not_finite(no):
-            return total(condition, 0).to("equal", float(size)).to("where", total_of(yes), no)
+            all_hold = total(condition, 0).to("equal", float(size))
+            return all_hold.to("where", _total_of(yes, size, depth), no)
     return graph.intern("sum", (x,), 1)

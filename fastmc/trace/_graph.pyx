@@ -1,58 +1,61 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False, cpow=False, nonecheck=True
 """Building graphs. Constants fold and equal subexpressions merge as nodes are made."""
 
 import bisect
 import itertools
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fastmc._runtime.types import Floats, Integers
-from fastmc.trace._node import Frozen, Node, Untraceable, live_nodes
+from fastmc.trace._node import Frozen, Untraceable
 from fastmc.trace._ops import OPERATIONS
-from fastmc.trace._simplify import RULES, split_factor, times, total
+from fastmc.trace._simplify import RULES, times
+
+cimport cython
+
+from fastmc.trace._node cimport Node, live_nodes, new_node, operand, reads_any, replaced_args
+from fastmc.trace._simplify cimport split_factor, total
+
 
 MOST_NODES = 300_000  # while a function is traced; later passes add a bounded multiple
 LARGEST_NODE = 2**31 - 1
-_ARITHMETIC: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
+cdef dict _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 
 
-class Graph:
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self.is_recording = False
-        self.vectorised: set[Node] = set()  # nodes that `vectorise` could not improve
-        self._known: dict[Any, Node] = {}
+@cython.final
+cdef class Graph:
+    def __init__(self):
+        self.nodes = []
+        self.vectorised = set()  # nodes that `vectorise` could not improve
+        self.known = {}
 
-    def intern(self, op: str, args: tuple[Node, ...], size: int, attr: Any = None) -> Node:
+    cpdef Node intern(self, str op, tuple args, size, attr=None):
         """The node exactly as given, with no simplification."""
         key = (op, args, size, attr)
-        node = self._known.get(key)
+        node = self.known.get(key)
         if node is None:
             if (self.is_recording and len(self.nodes) >= MOST_NODES) or size > LARGEST_NODE:
                 raise Untraceable(
                     f"the function needs more than {MOST_NODES:,} operations, or an array of more "
                     f"than {LARGEST_NODE:,} elements"
                 )
-            node = self._known[key] = Node(self, len(self.nodes), op, args, size, attr)
+            node = self.known[key] = new_node(self, len(self.nodes), op, args, size, attr)
             self.nodes.append(node)
         return node
 
-    def input(self, size: int) -> Node:
+    def input(self, Py_ssize_t size):
         return self.intern("input", (), size, len(self.nodes))
 
-    def number(self, value: float) -> Node:
+    cpdef Node number(self, value):
         # NaN equals nothing, and the two zeros equal each other.
         key = value if value and value == value else repr(float(value))
-        node = self._known.get(key)
+        cdef Node node = self.known.get(key)
         if node is None:
-            node = self._known[key] = self.intern("const", (), 1, key)
+            node = self.known[key] = self.intern("const", (), 1, key)
             node.number = float(value)
         return node
 
-    def constant(self, values: ArrayLike) -> Node:
+    def constant(self, values):
         """A copy of the values, as they are now."""
         flat = np.array(values, np.float64, order="C").ravel()
         first = flat[0]
@@ -60,34 +63,37 @@ class Graph:
             return self.fill(self.number(float(first)), flat.size)
         return self.intern("const", (), flat.size, Frozen(flat))
 
-    def values(self, constant: Node) -> Floats:
+    def values(self, Node constant):
         return constant.attr.array if constant.number is None else np.array([constant.number])
 
-    def known_values(self, x: Node) -> Floats | None:
+    def known_values(self, Node x):
         """The values of a node that depends on no input."""
         if x.op == "fill" and x.args[0].number is not None:
             return np.full(x.size, x.args[0].number)
         return self.values(x) if x.op == "const" else None
 
-    def apply(self, op: str, *operands: Node | float) -> Node:
+    def apply(self, str op, *operands):
         """An elementwise operation from `OPERATIONS`."""
-        args = []
-        size = varying_size = 1
-        foldable = True
-        for operand in operands:
-            if not isinstance(operand, Node):
-                operand = self.number(operand)
-            elif operand.size > 1:
-                size = operand.size
-                if operand.op == "fill":
-                    operand = operand.args[0]
+        return self.apply_to(op, operands)
+
+    cdef Node apply_to(self, str op, tuple operands):
+        cdef list args = []
+        cdef Py_ssize_t size = 1, varying_size = 1
+        cdef bint foldable = True
+        cdef Node arg, node
+        for given in operands:
+            arg = given if isinstance(given, Node) else self.number(given)
+            if arg.size > 1:
+                size = arg.size
+                if arg.op == "fill":
+                    arg = operand(arg, 0)
                 else:
                     varying_size = size
-            if operand.op != "const":
+            if arg.op != "const":
                 foldable = False
-            args.append(operand)
+            args.append(arg)
         if foldable and varying_size == 1 and op in _ARITHMETIC:
-            node: Node | None = self.number(_ARITHMETIC[op](args[0].number, args[1].number))
+            node = self.number(_ARITHMETIC[op](args[0].number, args[1].number))
         elif foldable:
             with np.errstate(all="ignore"):
                 node = self.constant(OPERATIONS[op].fold(*map(self.values, args)))
@@ -97,11 +103,11 @@ class Graph:
             node = self.intern(op, tuple(args), varying_size)
         return node if node.size == size else self.fill(node, size)
 
-    def fill(self, x: Node, size: int) -> Node:
+    cpdef Node fill(self, Node x, Py_ssize_t size):
         """A scalar repeated."""
         return x if x.size == size else self.intern("fill", (x,), size)
 
-    def slice(self, x: Node, start: int, size: int) -> Node:
+    cpdef Node slice(self, Node x, Py_ssize_t start, Py_ssize_t size):
         if size == x.size:
             return x
         if x.op == "const":
@@ -118,7 +124,7 @@ class Graph:
                 return self.slice(x.args[first], start - x.attr[first], size)
         return self.intern("slice", (x,), size, start)
 
-    def gather(self, x: Node, positions: Integers) -> Node:
+    def gather(self, Node x, positions):
         """x[positions], for positions that are known now and lie inside x."""
         size, first, last = positions.size, int(positions[0]), int(positions[-1])
         if last - first == size - 1 and (size < 3 or (positions[1:] - positions[:-1] == 1).all()):
@@ -133,7 +139,7 @@ class Graph:
             return self.gather(x.args[0], x.attr.array[positions])
         return self.intern("gather", (x,), size, Frozen(np.array(positions, np.int64)))
 
-    def scatter(self, x: Node, positions: Integers, size: int) -> Node:
+    def scatter(self, Node x, positions, Py_ssize_t size):
         """`size` zeros, with x added at the positions."""
         if size == 1:
             return total(x, 0)
@@ -144,9 +150,9 @@ class Graph:
         x, factor = split_factor(x)
         return times(self.intern("scatter", (x,), size, Frozen(positions)), factor)
 
-    def concat(self, parts: Sequence[Node]) -> Node:
+    def concat(self, parts):
         """`attr` holds where each part starts, then the size."""
-        merged: list[Node] = []
+        merged = []
         for source, group in itertools.groupby(parts, _source):
             run = list(group)
             if len(run) == 1:
@@ -160,12 +166,12 @@ class Graph:
         offsets = tuple(itertools.accumulate((part.size for part in merged), initial=0))
         return self.intern("concat", tuple(merged), offsets[-1], offsets)
 
-    def _join_constants(self, parts: list[Node]) -> Node:
+    def _join_constants(self, list parts):
         if all(part.size == 1 for part in parts):
             return self.constant(np.array([part.number for part in parts]))
         return self.constant(np.concatenate([np.asarray(self.known_values(p)) for p in parts]))
 
-    def _join_pieces(self, source: Node, parts: list[Node], is_all: bool) -> list[Node]:
+    def _join_pieces(self, Node source, list parts, bint is_all):
         """Slices and gathers of one node, as one of them unless a few copies are cheaper."""
         sizes = np.array([part.size for part in parts])
         starts = [part.attr if part.op == "slice" else 0 for part in parts]
@@ -177,12 +183,11 @@ class Graph:
         breaks = np.count_nonzero(np.diff(positions) != 1)
         return [self.gather(source, positions)] if is_all or breaks not in (1, 2) else parts
 
-    def transpose(self, x: Node, rows: int, columns: int) -> Node:
+    def transpose(self, Node x, Py_ssize_t rows, Py_ssize_t columns):
         return self.gather(x, np.arange(x.size).reshape(rows, columns).T.ravel())
 
-    def along_axis(
-        self, op: str, x: Node, outer: int, count: int, inner: int, backwards: bool = False
-    ) -> Node:
+    def along_axis(self, str op, Node x, Py_ssize_t outer, Py_ssize_t count, Py_ssize_t inner,
+                   bint backwards=False):
         """reduce_sum, reduce_max or cumsum along the middle axis of (outer, count, inner)."""
         if count == 1:
             return x
@@ -190,22 +195,14 @@ class Graph:
             return total(x)
         if (known := self.known_values(x)) is not None:
             cube = known.reshape(outer, count, inner)[:, :: -1 if backwards else 1]
-            fold: Any = {"reduce_sum": np.sum, "reduce_max": np.max, "cumsum": np.cumsum}[op]
+            fold = {"reduce_sum": np.sum, "reduce_max": np.max, "cumsum": np.cumsum}[op]
             return self.constant(fold(cube, axis=1)[:, :: -1 if backwards else 1])
         x, factor = (x, None) if op == "reduce_max" else split_factor(x)
         size = x.size if op == "cumsum" else outer * inner
         return times(self.intern(op, (x,), size, (outer, count, inner, backwards)), factor)
 
-    def matmul(
-        self,
-        a: Node,
-        b: Node,
-        rows: int,
-        inner: int,
-        columns: int,
-        a_flipped: bool = False,
-        b_flipped: bool = False,
-    ) -> Node:
+    def matmul(self, Node a, Node b, Py_ssize_t rows, Py_ssize_t inner, Py_ssize_t columns,
+               bint a_flipped=False, bint b_flipped=False):
         """(rows, inner) times (inner, columns). A flipped operand is stored as its transpose."""
         if rows == columns == 1:
             return total(a * b)
@@ -221,22 +218,20 @@ class Graph:
             a = self.transpose(a, *((inner, rows) if a_flipped else (rows, inner)))  # store it tall
             a_flipped = not a_flipped
         (a, factor), (b, other) = split_factor(a), split_factor(b)
-        left, right = (
-            self.known_values(b) is not None and self.known_values(a),
-            self.known_values(b),
-        )
-        if isinstance(left, np.ndarray) and right is not None:
+        right = self.known_values(b)
+        left = None if right is None else self.known_values(a)
+        if left is not None:
             left = left.reshape(inner, rows).T if a_flipped else left.reshape(rows, inner)
             right = right.reshape(columns, inner).T if b_flipped else right.reshape(inner, columns)
             return times(self.constant(left @ right), factor, other)
         attr = (rows, inner, columns, a_flipped, b_flipped)
         return times(self.intern("matmul", (a, b), rows * columns, attr), factor, other)
 
-    def remake(self, node: Node, args: Sequence[Node]) -> Node:
+    cpdef Node remake(self, Node node, args):
         """The same operation on other operands."""
         op = node.op
         if op in OPERATIONS:
-            return self.fill(self.apply(op, *args), node.size)
+            return self.fill(self.apply_to(op, tuple(args)), node.size)
         if op == "slice":
             return self.slice(args[0], node.attr, node.size)
         if op == "concat":
@@ -253,27 +248,28 @@ class Graph:
             return self.matmul(args[0], args[1], *node.attr)
         return self.intern(op, tuple(args), node.size, node.attr)
 
-    def redirect(self, node: Node, new: dict[Node, Node]) -> Node:
+    cdef Node redirect(self, Node node, dict new):
         """As `remake`, but faster, for new operands that offer nothing to simplify."""
-        args = tuple([new.get(arg, arg) for arg in node.args])
+        args = replaced_args(node, new)
         if node.op in ("slice", "gather", "concat"):
             return self.remake(node, args)
         return self.intern(node.op, args, node.size, node.attr)
 
-    def rewrite(self, roots: Sequence[Node], replace: Callable[[Node], Node | None]) -> list[Node]:
+    def rewrite(self, roots, replace):
         """The roots, rebuilt with every node for which `replace` returns another."""
-        new: dict[Node, Node] = {}
+        cdef dict new = {}
+        cdef Node node
         for node in live_nodes(roots):
             result = node
-            if new and not new.keys().isdisjoint(node.args):
-                result = self.remake(node, [new.get(arg, arg) for arg in node.args])
+            if new and reads_any(node, new):
+                result = self.remake(node, replaced_args(node, new))
             result = replace(result) or result
             if result is not node:
                 new[node] = result
         return [new.get(root, root) for root in roots]
 
 
-def _source(x: Node) -> Node | None:
+def _source(Node x):
     """The node whose elements these are, or None for constants."""
     if x.op == "const" or (x.op == "fill" and x.args[0].number is not None):
         return None

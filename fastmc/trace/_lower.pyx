@@ -1,77 +1,93 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False, cpow=False, nonecheck=True
 """From steps to instructions, for one evaluation per run."""
-
-from collections.abc import Sequence
 
 import numpy as np
 
-from fastmc._runtime.types import Floats
 from fastmc.trace._machine import OPCODES, PANEL
-from fastmc.trace._node import Node
 from fastmc.trace._ops import ELEMENTWISE_DRAWS, OPERATIONS
-from fastmc.trace._schedule import FUSED, REDUCTIONS, Loop, Step, streams
-from fastmc.trace._tape import VECTOR, Assembler, Port, Tape, shift
+from fastmc.trace._schedule import FUSED, REDUCTIONS
+from fastmc.trace._tape import VECTOR, Assembler, Port, shift
+
+from fastmc.trace._node cimport Node
+from fastmc.trace._schedule cimport Loop, Step, streams
 
 ELEMENTWISE = frozenset(OPERATIONS) | FUSED | ELEMENTWISE_DRAWS | {"fill"}
 _BLAS_PRODUCT = 40**3  # multiplications from which a matrix product goes to BLAS
 _BLAS_ORDER = 48  # the order from which a factorisation goes to LAPACK
-_NANOSECONDS_PER_ADDITION = 0.12
+cdef double _NANOSECONDS_PER_ADDITION = 0.12
+cdef dict _COSTS = {"gather": 4, "scatter": 4, **{op: row.cost for op, row in OPERATIONS.items()}}
 
 
-def owner(node: Node) -> Node:
+cdef Node owner(Node node):
     """A slice has no memory of its own."""
     return node.args[0] if node.op == "slice" else node
 
 
-class Lowering:
-    lanes = 1
+cdef list _steps_of(item):
+    return (<Loop>item).steps if isinstance(item, Loop) else [item]
 
-    def __init__(self) -> None:
+
+cdef class Lowering:
+    cdef readonly object assembler
+    cdef public Py_ssize_t lanes
+    cdef dict addresses, panels
+    cdef set reusable
+    cdef double cost
+
+    def __init__(self):
+        self.lanes = 1
         self.assembler = Assembler()
-        self.addresses: dict[Node, int] = {}
-        self.panels: dict[Node, int] = {}
-        self.reusable: set[Node] = set()
+        self.addresses = {}
+        self.panels = {}
+        self.reusable = set()
 
-    def extent(self, node: Node) -> int:
+    cpdef Py_ssize_t extent(self, Node node) except? -1:
         return node.size
 
-    def footprint(self, node: Node) -> int:
+    cdef Py_ssize_t footprint(self, Node node) except? -1:
         """Operations that write whole vectors row by row can pass the padded end by one more."""
         by_rows = node.op in ("matmul", "reduce_sum", "reduce_max") and node.attr[2] > 1
         return self.extent(node) + VECTOR * by_rows
 
-    def build(self, plan: Sequence[Step | Loop], inputs: list[Node], outputs: list[Node]) -> Tape:
+    def build(self, plan, list inputs, list outputs):
+        cdef Node node
+        cdef Step step
+        cdef dict last_use = {}
         for node in inputs:
             self.addresses[node] = self.assembler.allocate(self.extent(node))
-        last_use: dict[Node, int] = {}
         for time, item in enumerate(plan):
-            for step in item.steps if isinstance(item, Loop) else (item,):
-                for arg in step.args:
-                    last_use[arg.args[0] if arg.op == "slice" else arg] = time
+            for step in _steps_of(item):
+                for node in step.args:
+                    last_use[owner(node)] = time
                 if step.op == "concat":
                     self.place_parts(step.node)
-        last_use.update((owner(node), len(plan)) for node in outputs)
+        last_use.update([(owner(node), len(plan)) for node in outputs])
 
         for time, item in enumerate(plan):
             if isinstance(item, Loop):
-                self.emit_loop(item, {n for n, _, _ in item.steps if last_use[n] == time})
-            elif item.op not in ("const", "input", "slice"):
-                self.emit(item, self.output_of(item.node))
-            for step in item.steps if isinstance(item, Loop) else (item,):
-                for arg in step.args:
-                    if (node := owner(arg)) in self.reusable and last_use[node] == time:
+                ending = {step.node for step in _steps_of(item) if last_use[step.node] == time}
+                self.emit_loop(item, ending)
+            elif (<Step>item).op not in ("const", "input", "slice"):
+                self.emit(item, self.output_of((<Step>item).node))
+            for step in _steps_of(item):
+                for node in step.args:
+                    node = owner(node)
+                    if node in self.reusable and last_use[node] == time:
                         self.reusable.remove(node)
                         self.assembler.release(self.addresses[node], self.footprint(node))
         return self.assembler.finish(
             [Port(self.address(node), self.extent(node)) for node in inputs],
             [self.port(node) for node in outputs],
             self.lanes,
+            self.cost,
         )
 
-    def port(self, output: Node) -> Port:
+    def port(self, Node output):
         return Port(self.address(output), self.extent(output))
 
-    def place_parts(self, whole: Node) -> None:
+    cdef place_parts(self, Node whole):
         """Has parts computed straight into a concatenation, where their padding does no harm."""
+        cdef Node part
         width = self.extent(whole) // whole.size
         for part, start in zip(whole.args, whole.attr, strict=False):
             extent = self.extent(part)
@@ -85,14 +101,14 @@ class Lowering:
                     self.addresses[whole] = self.assembler.allocate(self.extent(whole))
                 self.addresses[part] = self.addresses[whole] + start * width
 
-    def output_of(self, node: Node) -> int:
+    cdef Py_ssize_t output_of(self, Node node) except? -1:
         if node not in self.addresses:
             self.addresses[node] = self.assembler.allocate(self.footprint(node))
             if self.extent(node) > 1:
                 self.reusable.add(node)
         return self.addresses[node]
 
-    def address(self, node: Node) -> int:
+    cpdef Py_ssize_t address(self, Node node) except? -1:
         address = self.addresses.get(node)
         if address is None:
             constants = self.assembler.constants
@@ -106,8 +122,9 @@ class Lowering:
             self.addresses[node] = address
         return address
 
-    def emit_loop(self, loop: Loop, local: set[Node]) -> None:
+    def emit_loop(self, Loop loop, set local):
         """Nodes that are `local` to the loop only ever hold one block."""
+        cdef Step step
         assembler = self.assembler
         passes = -(-loop.length // loop.block)
         local -= self.addresses.keys()
@@ -134,23 +151,21 @@ class Lowering:
                     assembler.release(self.addresses[arg], loop.block)
         assembler.end_loop(passes)
 
-    def emit_elementwise(
-        self, op: str, n: int, out: int, operands: list[int], flags: int, moves: Sequence[int] = ()
-    ) -> None:
+    cpdef emit_elementwise(self, str op, Py_ssize_t n, Py_ssize_t out, list operands,
+                           Py_ssize_t flags, moves=()):
         op = "copy" if op == "fill" else op
-        if n == 1 and f"{op}_scalar" in OPCODES:
+        if n == 1 and op + "_scalar" in OPCODES:
             op += "_scalar"
         self.assembler.emit(op, n, out, operands, flags=flags, moves=moves)
 
-    def charge(self, op: str, elements: float) -> None:
-        weight = (
-            OPERATIONS[op].cost if op in OPERATIONS else 4 if op in ("gather", "scatter") else 1
-        )
-        self.assembler.cost += weight * max(elements, VECTOR) * _NANOSECONDS_PER_ADDITION
-        self.assembler.is_random |= op.startswith("draw_")
+    cpdef charge(self, str op, double elements):
+        self.cost += <double>_COSTS.get(op, 1) * max(elements, VECTOR) * _NANOSECONDS_PER_ADDITION
+        if op.startswith("draw_"):
+            self.assembler.is_random = True
 
-    def emit(self, step: Step, out: int, moves: Sequence[int] = (), block: int = 0) -> None:
-        node, op, args = step
+    cpdef emit(self, Step step, Py_ssize_t out, moves=(), Py_ssize_t block=0):
+        cdef Node node = step.node
+        op, args = step.op, step.args
         assembler = self.assembler
         length = args[-1].size if op in REDUCTIONS else node.size
         self.charge(op, args[0].size if op.startswith("panel_") else length)
@@ -161,14 +176,14 @@ class Lowering:
                 flags |= (arg.size > 1) << position
             self.emit_elementwise(op, n, out, [self.address(arg) for arg in args], flags, moves)
         elif op == "concat":
-            runs: list[list[int]] = []  # parts that already lie in a row move together
+            runs = []  # parts that already lie in a row move together
             for part, start in zip(args, node.attr, strict=False):
                 if runs and shift(runs[-1][1], runs[-1][2]) == self.address(part):
                     runs[-1][2] += part.size
                 else:
                     runs.append([out + start, self.address(part), part.size])
-            for run in runs:
-                self.emit_move(*run)
+            for target, source, size in runs:
+                self.emit_move(target, source, size)
         elif op.startswith("panel_"):
             operands = [self.panel_address(args[0], length), self.address(args[1])]
             assembler.emit(op, n, out, operands, dims=[args[0].size // length], moves=moves)
@@ -181,23 +196,17 @@ class Lowering:
         else:
             self.emit_array_op(step, n, out, [self.address(arg) for arg in args], moves)
 
-    def emit_move(self, out: int, source: int, size: int) -> None:
+    cdef emit_move(self, Py_ssize_t out, Py_ssize_t source, Py_ssize_t size):
         if out != source:
             self.assembler.emit("copy_scalar" if size == 1 else "move", size, out, [source])
 
-    def emit_array_op(
-        self,
-        step: Step,
-        n: int,
-        out: int,
-        operands: list[int],
-        moves: Sequence[int] = (),
-        width: int = 1,
-    ) -> None:
+    cpdef emit_array_op(self, Step step, Py_ssize_t n, Py_ssize_t out, list operands, moves=(),
+                        Py_ssize_t width=1):
         """Gathers, scatters and operations along an axis act on rows of that `width`."""
-        node, op, args = step
+        cdef Node node = step.node
+        op, args = step.op, step.args
         assembler = self.assembler
-        dims: list[int] = []
+        dims = []
         index = 0
         if op in ("gather", "scatter"):
             dims, index = [width, node.size], assembler.integers.add_array(node.attr.array)
@@ -226,9 +235,9 @@ class Lowering:
                 operands = [operands[0], operands[-1], assembler.allocate(n * n + VECTOR + n, True)]
         assembler.emit(op, n, out, operands, dims=dims, index=index, moves=moves)
 
-    def panel_address(self, matrix: Node, rows: int) -> int:
+    def panel_address(self, Node matrix, Py_ssize_t rows):
         if matrix not in self.panels:
-            values: Floats = matrix.attr.array.reshape(rows, -1)
+            values = matrix.attr.array.reshape(rows, -1)
             whole = rows - rows % PANEL
             last = np.zeros((PANEL, values.shape[1]))
             last[: rows - whole] = values[whole:]

@@ -1,12 +1,14 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False, cpow=False, nonecheck=True
 """From a graph to steps: fuses multiply-adds, and groups work on long arrays into blocked loops."""
 
-from collections.abc import Collection
 from itertools import groupby
-from typing import NamedTuple
 
 from fastmc.trace._machine import PANEL
-from fastmc.trace._node import Node, count_uses
 from fastmc.trace._ops import OPERATIONS
+
+cimport cython
+
+from fastmc.trace._node cimport Node, count_uses
 
 FUSED = frozenset(["mul_add", "mul_sub", "sub_mul"])
 REDUCTIONS = frozenset(["sum", "dot", "sum_log", "scatter", "panel_transposed"])
@@ -15,23 +17,23 @@ _PANEL_ROWS = 2 * PANEL
 _CACHED_DOUBLES = 3600  # most of a 32 KiB L1 cache
 
 
-class Step(NamedTuple):
-    node: Node
-    op: str
-    args: tuple[Node, ...]
+@cython.final
+cdef class Step:
+    """The instruction that computes a node."""
 
 
-class Loop(NamedTuple):
+@cython.final
+cdef class Loop:
     """Steps over `length` elements, run `block` elements at a time."""
 
-    steps: list[Step]
-    length: int
-    block: int
+    def __init__(self, list steps, Py_ssize_t length, Py_ssize_t block):
+        self.steps, self.length, self.block = steps, length, block
 
 
-def make_steps(nodes: list[Node], outputs: list[Node], varying: Collection[Node]) -> list[Step]:
-    uses = count_uses(nodes, outputs)
-    steps: dict[Node, Step] = {}
+def make_steps(list nodes, list outputs, varying):
+    cdef dict uses = count_uses(nodes, outputs), steps = {}
+    cdef Node node, product
+    cdef Step step
     for node in nodes:
         op, args = node.op, node.args
         if op == "add" or op == "sub":
@@ -51,18 +53,19 @@ def make_steps(nodes: list[Node], outputs: list[Node], varying: Collection[Node]
             rows, inner, columns, flipped, _ = node.attr
             if columns == 1 and (inner if flipped else rows) >= _PANEL_ROWS:
                 op = "panel_transposed" if flipped else "panel_product"
-        steps[node] = Step(node, op, args)
+        step = steps[node] = Step.__new__(Step)
+        step.node, step.op, step.args = node, op, args
     return list(steps.values())
 
 
-def streams(step: Step, position: int) -> bool:
+cdef bint streams(Step step, Py_ssize_t position) except -1:
     """Whether a step in a loop reads that operand block by block."""
     if step.op == "panel_transposed":
         return position == 1
     return step.op not in ("gather", "panel_product") and step.args[position].size > 1
 
 
-def _length(step: Step) -> int:
+cdef Py_ssize_t _length(Step step) except -1:
     """The length over which a step could run in blocks, or zero."""
     if step.op in REDUCTIONS:
         length = step.args[-1].size
@@ -75,11 +78,13 @@ def _length(step: Step) -> int:
     return length if length >= _LONG else 0
 
 
-def group_loops(steps: list[Step]) -> list[Step | Loop]:
+def group_loops(list steps):
     """Reorders the steps into stages. Odd stages hold loops, and even ones everything else."""
-    if all(step.node.size < _LONG for step in steps):
+    cdef Step step
+    cdef Py_ssize_t length, stage, earlier, arg_length, position
+    cdef dict place = {}
+    if all([step.node.size < _LONG for step in steps]):
         return list(steps)
-    place: dict[Node, tuple[int, int]] = {}
     unfinished = set()  # results that are whole only once their loop has ended
     for step in steps:
         length, stage = _length(step), 0
@@ -93,10 +98,9 @@ def group_loops(steps: list[Step]) -> list[Step | Loop]:
         if step.op in REDUCTIONS:
             unfinished.add(step.node)
 
-    ordered: list[Step | Loop] = []
-    for (_, length), members in groupby(
-        sorted(steps, key=lambda step: place[step.node]), key=lambda step: place[step.node]
-    ):
+    ordered = []
+    place_of = {step: place[step.node] for step in steps}.get
+    for (_, length), members in groupby(sorted(steps, key=place_of), key=place_of):
         group = list(members)
         block = _block_size(group, length) if length else 0
         if len(group) > 1 and length > block > 0:
@@ -106,7 +110,7 @@ def group_loops(steps: list[Step]) -> list[Step | Loop]:
     return ordered
 
 
-def _block_size(steps: list[Step], length: int) -> int:
+def _block_size(list steps, Py_ssize_t length):
     matrices = {step.args[0] for step in steps if step.op.startswith("panel_")}
     per_element = sum(matrix.size // length for matrix in matrices) + min(len(steps), 8)
     largest = min(max(_CACHED_DOUBLES // per_element, 4 * PANEL), _LONG)

@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False, cpow=False, nonecheck=True
 """Packs the unrolled iterations of Python loops back into array operations.
 
 Nodes at the same distance from the inputs cannot depend on each other, and neither can nodes at the
@@ -6,23 +7,26 @@ recurrence, and by the second the work after it. Only the recurrence itself stay
 """
 
 from collections import Counter
-from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
-from fastmc.trace._node import Node, count_uses, live_nodes
 from fastmc.trace._ops import OPERATIONS
 from fastmc.trace._recurrence import roll_recurrences
 
-_SMALL_GRAPH = 100
-_SMALLEST_PACK = 6
-_LARGEST_MEMBER = 32
-_FEW_SHARED = 8
+from fastmc.trace._graph cimport Graph
+from fastmc.trace._node cimport Node, count_uses, live_nodes, operand, reads_any, replaced_args
+
+
+cdef enum:
+    _SMALL_GRAPH = 100
+    _SMALLEST_PACK = 6
+    _LARGEST_MEMBER = 32
+    _FEW_SHARED = 8
+
 _SUMS = ("sum", "dot")
 
 
-def vectorise(roots: list[Node]) -> list[Node]:
+def vectorise(list roots):
     nodes, graph = live_nodes(roots), roots[0].graph
     if len(nodes) < _SMALL_GRAPH or len(set(nodes) - graph.vectorised) < _SMALL_GRAPH:
         return roots
@@ -36,18 +40,19 @@ def vectorise(roots: list[Node]) -> list[Node]:
     return roots
 
 
-def _flatten_sums(nodes: list[Node], roots: list[Node]) -> list[Node]:
+def _flatten_sums(list nodes, list roots):
     """Turns long chains such as `total += term` into one sum for each kind of term."""
-    uses = count_uses(nodes, roots)
-    links = {
+    cdef Node node, top, term, arg
+    cdef dict uses = count_uses(nodes, roots), flattened = {}, new = {}
+    cdef set links = {
         node
         for node in nodes
-        if node.op in ("add", "sub") and node.args[0].size == node.args[1].size <= _LARGEST_MEMBER
+        if node.op in ("add", "sub")
+        and operand(node, 0).size == operand(node, 1).size <= _LARGEST_MEMBER
     }
-    inner = {arg for node in links for arg in node.args if arg in links and uses[arg] == 1}
-    flattened: dict[Node, list[tuple[Node, bool]]] = {}
+    cdef set inner = {arg for node in links for arg in node.args if arg in links and uses[arg] == 1}
     for top in links - inner:
-        if inner.isdisjoint(top.args):
+        if not reads_any(top, inner):
             continue
         terms, members, waiting = [], [], [(top, False)]
         while waiting:
@@ -58,103 +63,111 @@ def _flatten_sums(nodes: list[Node], roots: list[Node]) -> list[Node]:
             else:
                 terms.append((node, negative))
         if len(terms) >= 2 * _SMALLEST_PACK:
-            flattened.update(dict.fromkeys(members, []))  # noqa: RUF024
+            flattened.update(dict.fromkeys(members, []))
             flattened[top] = terms
     if not flattened:
         return roots
 
-    graph = roots[0].graph
-    new: dict[Node, Node] = {}
+    cdef Graph graph = roots[0].graph
     for node in nodes:
         if flattened.get(node):
-            kinds: dict[Hashable, list[Node]] = {}
+            kinds = {}
             for term, negative in flattened[node]:
                 source = term.args[0] if term.op == "slice" else None
                 kind = (negative, term.op, source, *[arg.op for arg in term.args])
                 kinds.setdefault(kind, []).append(new.get(term, term))
             result = graph.number(0.0)
-            for (negative, *_), alike in kinds.items():  # type: ignore[misc]
+            for (negative, *_), alike in kinds.items():
                 summed = graph.along_axis(
                     "reduce_sum", graph.concat(alike), 1, len(alike), node.size
                 )
                 result = result.to("sub" if negative else "add", summed)
             new[node] = result
-        elif node not in flattened and not new.keys().isdisjoint(node.args):
+        elif node not in flattened and reads_any(node, new):
             new[node] = graph.redirect(node, new)
     return [new.get(root, root) for root in roots]
 
 
-def _kinds_from_inputs(
-    nodes: list[Node], roots: list[Node]
-) -> tuple[dict[Node, int], dict[Node, int]]:
-    uses = count_uses(nodes, roots)
-    depth: dict[Node, int] = {}
-    kind: dict[Node, int] = {}
-    names: dict[Hashable, int] = {}
+def _kinds_from_inputs(list nodes, list roots):
+    cdef Node node, arg
+    cdef dict uses = count_uses(nodes, roots), names = {}
+    cdef Py_ssize_t[::1] kind = _by_node(nodes), depth = _by_node(nodes)
+    cdef list parts
     # A few much-used values, such as a mean and a scale, are kept apart so that they broadcast.
-    shared = Counter(_origin(node) for node in nodes if uses[node] >= _SMALLEST_PACK)
+    shared = Counter([_origin(node) for node in nodes if uses[node] >= _SMALLEST_PACK])
     for node in nodes:
-        if not node.args:
-            depth[node] = 0
-            signature: Hashable = (node.op, node.size)
-        else:
-            depth[node] = 1 + max([depth[arg] for arg in node.args])
-            signature = (node.op, node.size, *[kind[arg] for arg in node.args])
+        parts = [node.op, node.size]
+        for arg in node.args:
+            depth[node.index] = max(depth[node.index], depth[arg.index] + 1)
+            parts.append(kind[arg.index])
+        signature = tuple(parts)
         if uses[node] >= _SMALLEST_PACK and shared[_origin(node)] <= _FEW_SHARED:
-            signature = signature if node.op == "const" else node
-        kind[node] = names.setdefault(signature, len(names))
+            signature = signature if node.op == "const" else (node,)
+        kind[node.index] = names.setdefault(signature, len(names))
     return kind, depth
 
 
-def _origin(node: Node) -> Hashable:
+cdef _by_node(list nodes):
+    return np.zeros(nodes[-1].index + 1, np.intp)
+
+
+cdef _origin(Node node):
     return node.args[0] if node.op == "slice" else node.op
 
 
-def _kinds_from_outputs(nodes: list[Node]) -> tuple[dict[Node, int], dict[Node, int]]:
-    depth: dict[Node, int] = {}
-    role: dict[Node, Hashable] = {}
-    kind: dict[Node, int] = {}
-    names: dict[Hashable, int] = {}
+def _kinds_from_outputs(list nodes):
+    """A node's role is the kind of its deepest reader, and its place among the operands there."""
+    cdef Node node, arg
+    cdef dict names = {}
+    cdef Py_ssize_t[::1] kind = _by_node(nodes), depth = _by_node(nodes)
+    cdef Py_ssize_t[::1] reader = _by_node(nodes), place = _by_node(nodes)
+    cdef Py_ssize_t position, at
     for node in reversed(nodes):
-        below = depth.setdefault(node, 0) - 1
-        own = kind[node] = names.setdefault((node.op, node.size, role.get(node, node)), len(names))
+        at = node.index
+        signature = (node.op, node.size, reader[at], place[at]) if depth[at] else (node,)
+        kind[at] = names.setdefault(signature, len(names))
         for position, arg in enumerate(node.args):
-            if below < depth.get(arg, 0):
-                depth[arg] = below
-                role[arg] = (own, -1 if node.op == "concat" else position)
+            if depth[at] - 1 < depth[arg.index]:
+                depth[arg.index], reader[arg.index] = depth[at] - 1, kind[at]
+                place[arg.index] = -1 if node.op == "concat" else position
     return kind, depth
 
 
-def _pack(
-    nodes: list[Node], roots: list[Node], kind: dict[Node, int], depth: dict[Node, int]
-) -> list[Node]:
+def _pack(list nodes, list roots, Py_ssize_t[::1] kind, Py_ssize_t[::1] depth):
     """Nodes of one kind share their depth, and operands have a lower one."""
-    groups: dict[Any, list[Node]] = {}
+    cdef Node node, arg
+    cdef Py_ssize_t i, size
+    cdef Py_ssize_t[::1] members = np.zeros(len(nodes), np.intp)
+    cdef dict groups = {}, new = {}
+    cdef list group
     for node in nodes:
-        if node.args:
+        members[kind[node.index]] += 1
+    for node in nodes:
+        if node.args and members[kind[node.index]] >= _SMALLEST_PACK:
             widths = [arg.size for arg in node.args] if node.size > 1 or node.op in _SUMS else ()
-            groups.setdefault((depth[node], kind[node], *widths), []).append(node)
-    packable = {key for key, group in groups.items() if _is_packable(group)}
-    if not packable:
+            groups.setdefault((depth[node.index], kind[node.index], *widths), []).append(node)
+    cdef dict group_of = {
+        node: group for group in groups.values() if _is_packable(group) for node in group
+    }
+    if not group_of:
         return roots
 
-    graph = roots[0].graph
-    new: dict[Node, Node] = {}
-    for key in sorted(groups):
-        group = groups[key]
-        if key in packable:
-            operands = zip(*[node.args for node in group], strict=True)
-            packed = _pack_group(group, [[new.get(arg, arg) for arg in row] for row in operands])
-            size = group[0].size
-            new.update((node, graph.slice(packed, i * size, size)) for i, node in enumerate(group))
-            continue
-        for node in group:
-            if not new.keys().isdisjoint(node.args):
-                new[node] = graph.remake(node, [new.get(arg, arg) for arg in node.args])
+    cdef Graph graph = roots[0].graph
+    for place in np.argsort([depth[node.index] for node in nodes], kind="stable").tolist():
+        node = nodes[place]
+        if node not in group_of:
+            if reads_any(node, new):
+                new[node] = graph.remake(node, replaced_args(node, new))
+        elif node not in new:
+            group, size = group_of[node], node.size
+            operands = zip(*[replaced_args(node, new) for node in group], strict=True)
+            packed = _pack_group(group, [list(row) for row in operands])
+            for i, node in enumerate(group):
+                new[node] = graph.slice(packed, i * size, size)
     return [new.get(root, root) for root in roots]
 
 
-def _is_packable(group: list[Node]) -> bool:
+def _is_packable(list group):
     first = group[0]
     return (
         len(group) >= _SMALLEST_PACK
@@ -163,12 +176,12 @@ def _is_packable(group: list[Node]) -> bool:
     )
 
 
-def _is_one_gather(group: list[Node]) -> bool:
+def _is_one_gather(list group):
     first = group[0]
     return first.op == "gather" and all(node.attr == first.attr for node in group)
 
 
-def _pack_group(group: list[Node], operands: list[list[Node]]) -> Node:
+def _pack_group(list group, list operands):
     first, count = group[0], len(group)
     graph, width = first.graph, max(arg.size for arg in first.args)
     if first.op == "dot":

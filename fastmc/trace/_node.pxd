@@ -1,0 +1,20 @@
+cimport cython
+
+
+@cython.final
+cdef class Node:
+    cdef readonly object graph, attr, number
+    cdef readonly str op
+    cdef readonly tuple args
+    cdef readonly Py_ssize_t index, size
+
+
+cdef inline Node operand(Node node, Py_ssize_t position):
+    return <Node>node.args[position]
+
+
+cdef Node new_node(graph, Py_ssize_t index, str op, tuple args, Py_ssize_t size, attr)
+cdef bint reads_any(Node node, among) except -1
+cdef tuple replaced_args(Node node, dict new)
+cpdef list live_nodes(roots)
+cpdef dict count_uses(list nodes, roots)

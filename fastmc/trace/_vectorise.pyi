@@ -1,0 +1,3 @@
+from fastmc.trace._node import Node
+
+def vectorise(roots: list[Node]) -> list[Node]: ...
