@@ -74,6 +74,7 @@ def report():
     def add(label, ratio, goal, detail=""):
         verdict = "" if goal is None else f"goal {goal:g}, {'met' if ratio >= goal else 'MISSED'}"
         _lines.append(f"{label:<58}{ratio:>8.2f}x  {verdict:<18}{detail}")
+        print(_lines[-1], flush=True)  # with -s, a long run shows its figures as they come
 
     return add
 

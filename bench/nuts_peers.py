@@ -28,7 +28,7 @@ def over_devices(chain):
     return run
 
 
-def blackjax_nuts(log_prob, size, centre=0.0, count_steps=False):
+def blackjax_nuts(log_prob, size, centre=0.0, count_steps=False, dense=False):
     """With `count_steps`, a last column holds each draw's leapfrog steps."""
     import blackjax
     import jax
@@ -37,7 +37,9 @@ def blackjax_nuts(log_prob, size, centre=0.0, count_steps=False):
         start_key, warmup_key, draw_key = jax.random.split(key, 3)
         start = centre + jax.random.uniform(start_key, (size,), minval=-1)
         quiet = blackjax.adaptation.base.get_filter_adapt_info_fn()
-        warmup = blackjax.window_adaptation(blackjax.nuts, log_prob, adaptation_info_fn=quiet)
+        warmup = blackjax.window_adaptation(
+            blackjax.nuts, log_prob, is_mass_matrix_diagonal=not dense, adaptation_info_fn=quiet
+        )
         (state, settings), _ = warmup.run(warmup_key, start, WARMUP)
         step = blackjax.nuts(log_prob, **settings).step
 
@@ -109,12 +111,19 @@ def nutpie_nuts(library, name, size, data, adaptation):
     return run
 
 
-def run_nutpie(model, adaptation, seed):
+def run_nutpie(model, adaptation, seed, timeout=None):
     import nutpie
 
     lengths = {"draws": DRAWS, "tune": WARMUP, "chains": CHAINS, "cores": CORES}
     quiet = {"save_warmup": False, "progress_bar": False, "return_raw_trace": True}
-    return nutpie.sample(model, adaptation=adaptation, seed=seed, **lengths, **quiet)
+    sampler = nutpie.sample(
+        model, adaptation=adaptation, seed=seed, blocking=False, **lengths, **quiet
+    )
+    try:
+        return sampler.wait(timeout=timeout)
+    except TimeoutError:
+        sampler.cancel()
+        raise
 
 
 def arrow_columns(batches, names):

@@ -1,5 +1,6 @@
 """The ten posteriordb models. Compiling the peers takes several minutes."""
 
+import contextlib
 import statistics
 import time
 from typing import NamedTuple
@@ -13,6 +14,8 @@ import fastmc as fm
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 RATIOS = {}
+LONGEST_SECONDS = 10  # a diagonal metric that takes longer is left out
+FAR_BEHIND = 4  # a peer this much slower than the best one runs a single round
 
 
 class Result(NamedTuple):
@@ -30,7 +33,7 @@ def with_fastmc(name):
     return run
 
 
-def with_blackjax(name):
+def with_blackjax(name, dense):
     import jax
     import posteriors_jax
 
@@ -38,7 +41,7 @@ def with_blackjax(name):
         **posteriors.load_data(name)
     )
     centre = np.log([1, 1, 3, 7]) if "hmm" in name else 0.0  # the same start as the others
-    sample = nuts_peers.blackjax_nuts(lambda u: model(u)[0], size, centre, count_steps=True)
+    sample = nuts_peers.blackjax_nuts(lambda u: model(u)[0], size, centre, True, dense)
     constrain = jax.jit(jax.vmap(jax.vmap(lambda u: model(u)[1])))
 
     def run(seed):
@@ -63,7 +66,7 @@ def with_nutpie(name):
     def adapting(adaptation):
         def run(seed):
             compiled[:] = compiled or [nutpie.compile_pymc_model(model)]
-            trace = nuts_peers.run_nutpie(compiled[0], adaptation, seed)
+            trace = nuts_peers.run_nutpie(compiled[0], adaptation, seed, LONGEST_SECONDS)
             return lambda: result_of(*trace.get_arrow_trace())
 
         return run
@@ -72,7 +75,7 @@ def with_nutpie(name):
         gradients = nuts_peers.arrow_columns(statistics, ["n_steps"]).sum()
         return Result(nuts_peers.arrow_columns(draws, names), gradients)
 
-    return {"nutpie": adapting("diag"), "nutpie low-rank": adapting("low_rank")}
+    return {"nutpie low-rank": adapting("low_rank"), "nutpie": adapting("diag")}
 
 
 @pytest.mark.parametrize("name", posteriors.MODELS)
@@ -81,8 +84,9 @@ def test_posterior(race, report, name):
 
     contestants = {
         "fastmc": with_fastmc(name),
-        "BlackJAX": with_blackjax(name),
         **with_nutpie(name),
+        "BlackJAX": with_blackjax(name, dense=False),
+        "BlackJAX dense": with_blackjax(name, dense=True),
     }
     first_call, gradients = {}, {label: [] for label in contestants}
     expected = fm.sample(*posteriors.load(name)[:2], draws=10_000, rng=0).draws
@@ -105,13 +109,24 @@ def test_posterior(race, report, name):
         gradients[label].append(count / ess.min())
         return ess.min()
 
-    runs = {label: labelled(label) for label in contestants}
-    timing = race(runs.pop("fastmc"), runs, effective_draws)
+    runs, costs = {label: labelled(label) for label in contestants}, {}
+    for label, run in runs.items():
+        if label == "BlackJAX" and "nutpie" not in costs:
+            continue
+        with contextlib.suppress(TimeoutError):
+            run(0)
+            start = time.perf_counter()
+            result = run(100)
+            costs[label] = (time.perf_counter() - start) / effective_draws(result)
+    del costs["fastmc"]
+    limit = FAR_BEHIND * min(costs.values())
+    close = {label: runs[label] for label, cost in costs.items() if cost < limit}
+    timing = race(runs["fastmc"], close, effective_draws)
     RATIOS[name] = min(timing.peers.values()) / timing.ours
     detail = "; ".join(
         f"{label} {1e-3 / cost:.3g}k ESS/s, {statistics.median(gradients[label]):.3g} grad/ESS, "
         f"first {first_call[label]:.2f} s"
-        for label, cost in {"fastmc": timing.ours, **timing.peers}.items()
+        for label, cost in {"fastmc": timing.ours, **costs, **timing.peers}.items()
     )
     report(f"{name}: best peer", RATIOS[name], 1, detail)
     if len(RATIOS) == len(posteriors.MODELS):
