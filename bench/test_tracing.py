@@ -14,12 +14,12 @@ rng = np.random.default_rng(0)
 START = line_fit.MEAN
 
 
-def walking(target, steps):
+def walking(target, steps, start=START):
     """Evaluations inside the chain loop, with short steps that stay in the support."""
 
     def run(seed):
         options = {"draws": 10, "thin": steps // 10, "warmup": 0, "chains": 1, "rng": seed}
-        fm.sample(target, kernel=fm.RandomWalk(1e-4), starts=[START], **options)
+        fm.sample(target, kernel=fm.RandomWalk(1e-4), starts=[start], **options)
         return steps
 
     return run
@@ -44,14 +44,18 @@ def test_value_of_the_line_fit(race, report):
     report("line fit value: the Python call", timing.peers["Python"] / timing.ours, 30, detail)
 
 
-def test_cost_of_a_callback(race, report):
-    def log_prob(theta):
+@pytest.mark.parametrize("form", ["an array", "a dict"])
+def test_cost_of_a_callback(race, report, form):
+    def log_prob(theta, last=None):
         return 0.0
 
-    ours = walking(fm.Target(log_prob, START, mode="python"), 300_000)
+    init = START if form == "an array" else {"theta": START[:2], "last": START[2]}
+    ours = walking(fm.Target(log_prob, init, mode="python"), 300_000, init)
     timing = race(ours, {"Python": calling(log_prob, 300_000)}, work=float)
     added = timing.ours - timing.peers["Python"]
-    report("1 us / time that a callback step adds", 1e-6 / added, 1, f"{added * 1e9:.0f} ns")
+    report(
+        f"1 us / what a callback step adds, for {form}", 1e-6 / added, 1, f"{added * 1e9:.0f} ns"
+    )
 
 
 @pytest.mark.parametrize("family", ["normal", "logistic"])

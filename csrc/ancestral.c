@@ -10,7 +10,7 @@ FM_INLINE vi times(vi x, int64_t by) { return (vi)_mm512_mul_epu32((__m512i)x, _
 FM_INLINE vd gather(const double *table, vi at) { return _mm512_i64gather_pd((__m512i)at, table, 8); }
 #elif FM_WIDTH == 4
 FM_INLINE vi times(vi x, int64_t by) { return (vi)_mm256_mul_epu32((__m256i)x, _mm256_set1_epi64x(by)); }
-FM_INLINE vd gather(const double *table, vi at) { return _mm256_i64gather_pd(table, (__m256i)at, 8); }
+FM_INLINE vd gather(const double *table, vi at) { return (vd){table[at[0]], table[at[1]], table[at[2]], table[at[3]]}; }
 #else
 FM_INLINE vi times(vi x, int64_t by) { return (vi){x[0] * by, x[1] * by}; }
 FM_INLINE vd gather(const double *table, vi at) { return (vd){table[at[0]], table[at[1]]}; }

@@ -41,7 +41,6 @@ FM_INLINE void store_part(double *to, vd x, ptrdiff_t filled) {
 #define EACH_SHIFT(X, x) (x = X(x, MOVED(x, 1)), x = X(x, MOVED(x, 2)), x = X(x, MOVED(x, 4)))
 FM_INLINE vd last_lane(vd x) { return _mm512_permutexvar_pd(_mm512_set1_epi64(7), x); }
 FM_INLINE int count_true(vm m) { return __builtin_popcount(m); }
-FM_INLINE vd larger(vd a, vd b) { return _mm512_max_pd(b, a); }
 FM_INLINE vd larger_integer(vd a, vd b) { return (vd)_mm512_max_epi64((__m512i)a, (__m512i)b); }
 FM_INLINE vd smaller_integer(vd a, vd b) { return (vd)_mm512_min_epi64((__m512i)a, (__m512i)b); }
 #else
@@ -54,7 +53,6 @@ FM_INLINE int count_true(vm m) { return __builtin_popcount(v_any(m)); }
 #define EACH_SHIFT(X, x) (x = X(x, ((vd){0, x[0]})))
 FM_INLINE int count_true(vm m) { return (int)-(m[0] + m[1]); }
 #endif
-FM_INLINE vd larger(vd a, vd b) { return v_select(v_lt(a, b), b, a); }
 FM_INLINE vd last_lane(vd x) { return v_splat(x[FM_WIDTH - 1]); }
 FM_INLINE vd larger_integer(vd a, vd b) { return v_select((vm)((vi)a < (vi)b), b, a); }
 FM_INLINE vd smaller_integer(vd a, vd b) { return v_select((vm)((vi)a < (vi)b), a, b); }
@@ -83,7 +81,7 @@ static double peak(const double *logs, ptrdiff_t n) {
     vd top = v_splat(-INFINITY);
     vm undefined = {0};
     EACH_PART(n, vd x = load_part(logs + i, filled, -INFINITY); undefined |= v_ne(x, x);
-              top = larger(top, x););
+              top = v_larger(top, x););
     return v_any(undefined) ? NAN : largest_lane(top);
 }
 
@@ -99,7 +97,7 @@ static void exponentiate(double *out, const double *logs, double top, ptrdiff_t 
     /* Weights this small count for nothing, and their squares would be slow subnormals. */
     EACH_PART(n, vd x = load_part(logs + i, filled, -INFINITY) - top;
               vm counts = v_lt(v_splat(-300), x);
-              v_store(out + i, v_keep(counts, moderate_exp(larger(v_splat(-300), x)))););
+              v_store(out + i, v_keep(counts, moderate_exp(v_larger(v_splat(-300), x)))););
 }
 
 static void positions(double *out, const double *weights, ptrdiff_t n, double scale, double origin,
@@ -117,7 +115,7 @@ static void split(double *wholes, double *fractions, const double *weights, ptrd
     /* A count that rounding left just short of a whole number is that number. */
     EACH_PART(n, vd x = load_part(weights + i, filled, 0) * scale;
               vd whole = v_floor(x * (1 + 0x1p-42)); v_store(wholes + i, whole);
-              v_store(fractions + i, larger(v_splat(0), x - whole)););
+              v_store(fractions + i, v_larger(v_splat(0), x - whole)););
 }
 
 /* Volatile, or GCC would spell each product out in dozens of shifts and additions. */
@@ -155,23 +153,34 @@ static void count_strata(int64_t *out, const double *weights, ptrdiff_t n, doubl
         count = (vi)smaller_integer((vd)count, (vd)limit); memcpy(out + i, &count, sizeof count););
 }
 
-static void mark(int64_t *out, const int64_t *places, ptrdiff_t n, int64_t shift, int64_t label) {
-#pragma GCC unroll 8
-    for (ptrdiff_t i = 0; i < n; i++) out[places[i] + shift] = label + i;
-}
-
-static void running_maximum(int64_t *values, ptrdiff_t n) {
+/* Marks each parent's first offspring, and takes a running maximum; in 16 bits, eight at a time. */
+static void expand(int64_t *out, ptrdiff_t count, const int64_t *starts, ptrdiff_t n, int64_t origin,
+                   int64_t label) {
+    int16_t marks[FM_MOST_EXPANDED] __attribute__((aligned(64)));
     ptrdiff_t i = 0;
-    for (vd before = {0}, x; FM_WIDTH > 2 && i + FM_WIDTH <= n; i += FM_WIDTH) {
-        __builtin_prefetch(values + i + AHEAD, 1);
-        memcpy(&x, values + i, sizeof x);
-        EACH_SHIFT(larger_integer, x);
-        vd result = larger_integer(x, before);
-        memcpy(values + i, &result, sizeof result);
-        before = larger_integer(before, last_lane(x));
+    memset(marks, 0, (size_t)count * sizeof *marks);
+#pragma GCC unroll 8
+    for (ptrdiff_t k = 0; k < n; k++) marks[starts[k] - origin] = (int16_t)(k + 1);
+#if defined(__x86_64__)
+    for (__m128i before = _mm_setzero_si128(); i + 8 <= count; i += 8) {
+        __m128i x = _mm_load_si128((const __m128i *)(marks + i));
+        x = _mm_max_epi16(x, _mm_slli_si128(x, 2));
+        x = _mm_max_epi16(x, _mm_slli_si128(x, 4));
+        x = _mm_max_epi16(x, _mm_slli_si128(x, 8));
+        _mm_store_si128((__m128i *)(marks + i), _mm_max_epi16(x, before));
+        before = _mm_max_epi16(before, _mm_shuffle_epi32(_mm_shufflehi_epi16(x, 0xff), 0xff));
     }
-    for (int64_t top = i ? values[i - 1] : 0; i < n; i++)
-        values[i] = top = values[i] > top ? values[i] : top;
+#endif
+    for (i = i ? i : 1; i < count; i++) marks[i] = marks[i] > marks[i - 1] ? marks[i] : marks[i - 1];
+    i = 0;
+#if FM_WIDTH > 2
+    for (; i + 4 <= count; i += 4) {
+        __builtin_prefetch(out + i + AHEAD, 1);
+        __m256i wide = _mm256_cvtepi16_epi64(_mm_loadl_epi64((const __m128i *)(marks + i)));
+        _mm256_storeu_si256((__m256i *)(out + i), _mm256_add_epi64(wide, _mm256_set1_epi64x(label)));
+    }
+#endif
+    for (; i < count; i++) out[i] = label + marks[i];
 }
 
 #if FM_WIDTH == 8
@@ -199,6 +208,23 @@ static void count_points(int64_t *out, const double *places, ptrdiff_t n, double
     }
 }
 #else
+/* Of values below 2^31. */
+FM_INLINE void running_maximum(int64_t *values, ptrdiff_t n) {
+    ptrdiff_t i = 0;
+#if FM_WIDTH == 4
+#define LARGER(a, b) (vd) _mm256_max_epi32((__m256i)(a), (__m256i)(b))
+    for (vd before = {0}, x; i + FM_WIDTH <= n; i += FM_WIDTH) {
+        memcpy(&x, values + i, sizeof x);
+        EACH_SHIFT(LARGER, x);
+        vd result = LARGER(x, before);
+        memcpy(values + i, &result, sizeof result);
+        before = LARGER(before, last_lane(x));
+    }
+#endif
+    for (int64_t top = i ? values[i - 1] : 0; i < n; i++)
+        values[i] = top = values[i] > top ? values[i] : top;
+}
+
 /* A merge would wait on each comparison. With a table of the points below each whole number, the
  * positions are independent of each other. */
 static void count_points(int64_t *out, const double *places, ptrdiff_t n, double *points,
@@ -245,7 +271,7 @@ static double reweigh(double *out, const double *previous, double shift, const d
     EACH_PART(n, vd old = previous ? load_part(previous + i, filled, 0) + shift : v_splat(shift);
               vd sum = old + load_part(gains + i, filled, -INFINITY);
               vm defined = v_lt(sum, v_splat(INFINITY)); lost |= ~defined & v_lt(never, old);
-              sum = v_select(defined, sum, never); top = larger(top, sum);
+              sum = v_select(defined, sum, never); top = v_larger(top, sum);
               store_part(out + i, sum, filled););
     *undefined = v_any(lost);
     return largest_lane(top);
@@ -276,5 +302,5 @@ static void moments(double *out, const double *weights, double mass, const doubl
 }
 
 const fm_particle_kernels FM_TABLE(fm_particles) = {
-    total, peak,           exponentiate, positions, split,  count_strata, count_points,
-    mark,  running_maximum, gather,       reweigh,   powers, moments};
+    total,        peak,   exponentiate, positions, split,  count_strata,
+    count_points, expand, gather,       reweigh,   powers, moments};

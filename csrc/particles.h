@@ -8,6 +8,8 @@
 
 #include "stream.h"
 
+#define FM_MOST_EXPANDED 2048
+
 /* Where in stratum k the stratified scheme puts its point: SplitMix64, used as a hash. */
 static inline double fm_stratum_uniform(uint64_t seed, int64_t k) {
     return (double)(fm_mix(seed + (uint64_t)k * 0x9e3779b97f4a7c15ull) >> 12) * 0x1p-52;
@@ -35,9 +37,10 @@ typedef struct {
      * `points` has room for m + 16, and `guide` for m + 2. */
     void (*count_points)(int64_t *out, const double *positions, ptrdiff_t n, double *points,
                          ptrdiff_t m, int64_t *guide);
-    /* out[places[i] + shift] = label + i, in that order. */
-    void (*mark)(int64_t *out, const int64_t *places, ptrdiff_t n, int64_t shift, int64_t label);
-    void (*running_maximum)(int64_t *values, ptrdiff_t n);
+    /* out[i] = label + how many of the n sorted `starts` are at most origin + i. They lie from
+     * origin on, and below origin + count. Neither count nor n exceeds FM_MOST_EXPANDED. */
+    void (*expand)(int64_t *out, ptrdiff_t count, const int64_t *starts, ptrdiff_t n, int64_t origin,
+                   int64_t label);
     void (*gather)(double *out, const double *from, const int64_t *indices, ptrdiff_t n);
     /* out = previous + shift + gains, with no previous if it is null, and -inf for NaN and +inf.
      * Returns the greatest, and sets *undefined if a live particle had such a gain. */

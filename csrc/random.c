@@ -3,6 +3,7 @@
 #include "vmath.h"
 
 #define PARTS (FM_GENERATORS / FM_WIDTH)
+#define STRETCH 256 /* values that go through all passes together */
 
 typedef struct {
     vu word[4][PARTS];
@@ -32,29 +33,41 @@ FM_INLINE vd minus_log_uniform(vu bits) {
 
 FM_INLINE void put(void *out, ptrdiff_t at, vd x) { memcpy((char *)out + 8 * at, &x, sizeof x); }
 
-FM_INLINE void bits_group(generators *g, void *out) {
-    for (int part = 0; part < PARTS; part++) put(out, part * FM_WIDTH, (vd)next_bits(g, part));
+/* Each law below writes n values, a whole number of its groups. Long formulas run in passes of
+ * their own, where the CPU can overlap several vectors and the generators need no registers. */
+FM_INLINE void bits_groups(generators *g, void *out, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i += FM_GENERATORS)
+        for (int part = 0; part < PARTS; part++) put(out, i + part * FM_WIDTH, (vd)next_bits(g, part));
 }
 
-FM_INLINE void uniform_group(generators *g, void *out) {
-    for (int part = 0; part < PARTS; part++) put(out, part * FM_WIDTH, open_unit(next_bits(g, part)));
+FM_INLINE void uniform_groups(generators *g, double *out, ptrdiff_t n) {
+    for (ptrdiff_t i = 0; i < n; i += FM_GENERATORS)
+        for (int part = 0; part < PARTS; part++)
+            v_store(out + i + part * FM_WIDTH, open_unit(next_bits(g, part)));
 }
 
-FM_INLINE void exponential_group(generators *g, void *out) {
-    for (int part = 0; part < PARTS; part++)
-        put(out, part * FM_WIDTH, minus_log_uniform(next_bits(g, part)));
+FM_INLINE void exponential_groups(generators *g, double *out, ptrdiff_t n) {
+    bits_groups(g, out, n);
+    for (ptrdiff_t i = 0; i < n; i += FM_WIDTH) v_store(out + i, minus_log_uniform((vu)v_load(out + i)));
 }
+
+#define EACH_PAIR(radius, angle)                                                   \
+    for (double *group = out; group < out + n; group += 2 * FM_GENERATORS)         \
+        for (double *radius = group, *angle = group + FM_GENERATORS;               \
+             radius < group + FM_GENERATORS; radius += FM_WIDTH, angle += FM_WIDTH)
 
 /* Box-Muller. The angle is drawn in one quarter turn, and two spare bits reflect it round the circle. */
-FM_INLINE void normal_group(generators *g, void *out) {
-    for (int part = 0; part < PARTS; part++) {
-        vd radius = v_sqrt(2 * minus_log_uniform(next_bits(g, part))), sine, cosine;
-        vu bits = next_bits(g, part);
+FM_INLINE void normal_groups(generators *g, double *out, ptrdiff_t n) {
+    bits_groups(g, out, n);
+    EACH_PAIR(first, second) v_store(first, 2 * minus_log_uniform((vu)v_load(first)));
+    EACH_PAIR(first, second) {
+        vd radius = v_sqrt(v_load(first)), sine, cosine;
+        vu bits = (vu)v_load(second);
         v_sincos_small(v_line(open_unit(bits), M_PI_2, -M_PI_4), v_splat(-0.0), &sine, &cosine);
         cosine = v_flip_sign(cosine, bits << 52);
         vm swap = v_low_bit(bits >> 10);
-        put(out, part * FM_WIDTH, radius * v_select(swap, sine, cosine));
-        put(out, FM_GENERATORS + part * FM_WIDTH, radius * v_select(swap, cosine, sine));
+        v_store(first, radius * v_select(swap, sine, cosine));
+        v_store(second, radius * v_select(swap, cosine, sine));
     }
 }
 
@@ -62,12 +75,13 @@ FM_INLINE void normal_group(generators *g, void *out) {
     static void fill_##law(fm_stream *stream, type *out, ptrdiff_t n) {     \
         generators g;                                                       \
         memcpy(&g, stream->state, sizeof g);                                \
-        ptrdiff_t i = 0;                                                    \
-        for (; i + (group) <= n; i += (group)) law##_group(&g, out + i);    \
-        if (i < n) {                                                        \
+        const ptrdiff_t whole = n / (group) * (group);                      \
+        for (ptrdiff_t i = 0; i < whole; i += STRETCH)                      \
+            law##_groups(&g, out + i, whole - i < STRETCH ? whole - i : STRETCH); \
+        if (whole < n) {                                                    \
             type last[group];                                               \
-            law##_group(&g, last);                                          \
-            memcpy(out + i, last, (size_t)(n - i) * sizeof(type));          \
+            law##_groups(&g, last, group);                                  \
+            memcpy(out + whole, last, (size_t)(n - whole) * sizeof(type));  \
         }                                                                   \
         memcpy(stream->state, &g, sizeof g);                                \
     }

@@ -106,6 +106,18 @@ FM_INLINE double s_fma(double a, double b, double c) { return a * b + c; }
 FM_INLINE vd v_truth(vm m) { return v_select(m, v_splat(1), v_splat(0)); }
 FM_INLINE vd v_keep(vm m, vd x) { return v_select(m, x, v_splat(0)); }
 
+/* These give a where either side is NaN. */
+#if FM_WIDTH == 8
+FM_INLINE vd v_larger(vd a, vd b) { return _mm512_max_pd(b, a); }
+FM_INLINE vd v_smaller(vd a, vd b) { return _mm512_min_pd(b, a); }
+#elif FM_WIDTH == 4
+FM_INLINE vd v_larger(vd a, vd b) { return _mm256_max_pd(b, a); }
+FM_INLINE vd v_smaller(vd a, vd b) { return _mm256_min_pd(b, a); }
+#else
+FM_INLINE vd v_larger(vd a, vd b) { return v_select(v_lt(a, b), b, a); }
+FM_INLINE vd v_smaller(vd a, vd b) { return v_select(v_lt(b, a), b, a); }
+#endif
+
 /* As in NumPy, a NaN on either side wins. */
 FM_INLINE vd v_maximum(vd a, vd b) { return v_select(v_lt(b, a) | v_ne(a, a), a, b); }
 FM_INLINE vd v_minimum(vd a, vd b) { return v_select(v_lt(a, b) | v_ne(a, a), a, b); }

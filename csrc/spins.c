@@ -3,23 +3,38 @@
 
 #define PARTS (FM_REPLICAS / FM_WIDTH)
 
+#define FOUR(X, i) X(i), X(i + 1), X(i + 2), X(i + 3)
+#define SIXTEEN(X, i) FOUR(X, i), FOUR(X, i + 4), FOUR(X, i + 8), FOUR(X, i + 12)
+#define SIXTY_FOUR(X, i) SIXTEEN(X, i), SIXTEEN(X, i + 16), SIXTEEN(X, i + 32), SIXTEEN(X, i + 48)
+#define EACH_BYTE(X) SIXTY_FOUR(X, 0), SIXTY_FOUR(X, 64), SIXTY_FOUR(X, 128), SIXTY_FOUR(X, 192)
+
 #if FM_WIDTH == 8
-FM_INLINE vm lanes_up(unsigned spins, int part) { return (void)part, (vm)spins; }
 FM_INLINE unsigned spins_of(vm up) { return up; }
-FM_INLINE vd add_where(vm up, vd total, double x) { return _mm512_mask_add_pd(total, up, total, v_splat(x)); }
+FM_INLINE vd add_where(unsigned spins, int part, vd total, vd x) {
+    return (void)part, _mm512_mask_add_pd(total, (vm)spins, total, x);
+}
 #else
 #if FM_WIDTH == 4
-#define MASK(i) {-((i) & 1), -((i) >> 1 & 1), -((i) >> 2 & 1), -((i) >> 3)}
-static const vm masks[] = {MASK(0), MASK(1), MASK(2),  MASK(3),  MASK(4),  MASK(5),  MASK(6),  MASK(7),
-                           MASK(8), MASK(9), MASK(10), MASK(11), MASK(12), MASK(13), MASK(14), MASK(15)};
 FM_INLINE unsigned spins_of(vm up) { return (unsigned)_mm256_movemask_pd((vd)up); }
 #else
-static const vm masks[] = {{0, 0}, {-1, 0}, {0, -1}, {-1, -1}};
 FM_INLINE unsigned spins_of(vm up) { return (unsigned)((up[0] & 1) | (up[1] & 2)); }
 #endif
-FM_INLINE vm lanes_up(unsigned spins, int part) { return masks[spins >> part * FM_WIDTH & ((1 << FM_WIDTH) - 1)]; }
-FM_INLINE vd add_where(vm up, vd total, double x) { return total + (vd)(up & (vi)v_splat(x)); }
+#define BITS(i) {(i) & 1, (i) >> 1 & 1, (i) >> 2 & 1, (i) >> 3 & 1, (i) >> 4 & 1, (i) >> 5 & 1, (i) >> 6 & 1, (i) >> 7}
+static const double bits_of[256][FM_REPLICAS] __attribute__((aligned(64))) = {EACH_BYTE(BITS)};
+FM_INLINE vd add_where(unsigned spins, int part, vd total, vd x) {
+    return v_fma(v_load(bits_of[spins] + part * FM_WIDTH), x, total);
+}
 #endif
+
+#define ROUGHNESS 1e-4
+
+/* exp(x), within that share of it where it is neither negligible nor overwhelming. */
+FM_INLINE vd rough_exp(vd x) {
+    x = v_clamp(x, -100, 100);
+    vd shifted = v_line(x, M_LOG2E, FM_ROUNDER), r = v_fma(shifted - FM_ROUNDER, v_splat(-M_LN2), x);
+    vd series = v_fma(v_fma(v_line(r, 1. / 24, 1. / 6), r, v_splat(0.5)), r * r, 1 + r);
+    return (vd)((vu)series + ((vu)shifted << 52));
+}
 
 FM_INLINE void find_log_odds(const fm_spin_graph *graph, const uint8_t *spins, ptrdiff_t site, vd *odds) {
     vd even[PARTS], odd[PARTS];
@@ -27,33 +42,77 @@ FM_INLINE void find_log_odds(const fm_spin_graph *graph, const uint8_t *spins, p
     for (int64_t at = graph->starts[site]; at < graph->starts[site + 1]; at += 2) {
         unsigned one = spins[graph->neighbours[at]], other = spins[graph->neighbours[at + 1]];
         for (int part = 0; part < PARTS; part++) {
-            even[part] = add_where(lanes_up(one, part), even[part], graph->gains[at]);
-            odd[part] = add_where(lanes_up(other, part), odd[part], graph->gains[at + 1]);
+            even[part] = add_where(one, part, even[part], v_splat(graph->gains[at]));
+            odd[part] = add_where(other, part, odd[part], v_splat(graph->gains[at + 1]));
         }
     }
     for (int part = 0; part < PARTS; part++) odds[part] = even[part] + odd[part];
 }
 
+/* Bit k of the index, in byte k. */
+#define SPREAD(i) (((((i) * 0x0101010101010101ull) & 0x8040201008040201ull) + 0x7f7f7f7f7f7f7f7full) >> 7 & 0x0101010101010101ull)
+static const uint64_t bytes_of[256] = {EACH_BYTE(SPREAD)};
+
+/* As find_log_odds, where the gains are whole: all replicas are counted in the bytes of one word. */
+FM_INLINE void count_log_odds(const fm_spin_graph *graph, const uint8_t *spins, ptrdiff_t site, vd *odds) {
+    const uint64_t middle = 0x8080808080808080ull;
+    uint64_t counts = middle;
+    for (int64_t at = graph->starts[site]; at < graph->starts[site + 1]; at += 2)
+        for (int k = 0; k < 2; k++)
+            counts += (uint64_t)graph->multiples[at + k] * bytes_of[spins[graph->neighbours[at + k]]];
+    counts ^= middle;
+    for (int part = 0; part < PARTS; part++, counts >>= 8 * FM_WIDTH % 64) {
+#if FM_WIDTH == 8
+        vd units = _mm512_cvtepi32_pd(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128((int64_t)counts)));
+#elif FM_WIDTH == 4
+        vd units = _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128((int32_t)counts)));
+#else
+        vd units = {(int8_t)counts, (int8_t)(counts >> 8)};
+#endif
+        odds[part] = v_line(units, graph->unit, graph->bias[site]);
+    }
+}
+
+/* These two make a level negative where the uniform number says up. This one fails if some draw is
+ * too close to call. */
+FM_INLINE int find_rough_levels(vd *levels, const vd *odds, const vd *uniforms, double beta, ptrdiff_t n) {
+    vd closest = v_splat(1);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        levels[i] = v_fma(uniforms[i], rough_exp(-beta * odds[i]), uniforms[i] - 1);
+        closest = v_smaller(closest, v_abs(levels[i]));
+    }
+    return !v_any(v_lt(closest, v_splat(ROUGHNESS)));
+}
+
+FM_INLINE void find_levels(vd *levels, const vd *odds, const vd *uniforms, double beta, ptrdiff_t n,
+                           double *tally) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        vd inverse_chance = 1 + v_exp(-beta * odds[i]);
+        levels[i] = uniforms[i] * inverse_chance - 1;
+        if (tally) v_store(tally + i * FM_WIDTH, v_load(tally + i * FM_WIDTH) + 1 / inverse_chance);
+    }
+}
+
 static void sweep_runs(const fm_spin_graph *graph, uint8_t *spins, double *tally, double beta,
                        ptrdiff_t first, ptrdiff_t last, fm_stream *stream, double *changes) {
-    double uniforms[FM_LONGEST_RUN * FM_REPLICAS] __attribute__((aligned(64)));
-    vd odds[FM_LONGEST_RUN][PARTS], change[PARTS] = {{0}};
+    vd uniforms[FM_LONGEST_RUN * PARTS], odds[FM_LONGEST_RUN * PARTS], levels[FM_LONGEST_RUN * PARTS];
+    vd change[PARTS] = {{0}};
     for (ptrdiff_t run = first; run < last; run++) {
         const ptrdiff_t start = graph->run_starts[run], count = graph->run_starts[run + 1] - start;
-        stream->fill->uniform(stream, uniforms, count * FM_REPLICAS);
-        for (ptrdiff_t i = 0; i < count; i++) find_log_odds(graph, spins, start + i, odds[i]);
+        stream->fill->uniform(stream, (double *)uniforms, count * FM_REPLICAS);
+        if (graph->multiples)
+            for (ptrdiff_t i = 0; i < count; i++) count_log_odds(graph, spins, start + i, odds + i * PARTS);
+        else
+            for (ptrdiff_t i = 0; i < count; i++) find_log_odds(graph, spins, start + i, odds + i * PARTS);
+        if (tally || !find_rough_levels(levels, odds, uniforms, beta, count * PARTS))
+            find_levels(levels, odds, uniforms, beta, count * PARTS, tally ? tally + start * FM_REPLICAS : NULL);
         for (ptrdiff_t i = 0; i < count; i++) {
             unsigned before = spins[start + i], after = 0;
             for (int part = 0; part < PARTS; part++) {
-                ptrdiff_t lane = i * FM_REPLICAS + part * FM_WIDTH;
-                vd gap = odds[i][part], inverse_chance = 1 + v_exp(-beta * gap);
-                vm up = v_lt(v_load(uniforms + lane) * inverse_chance, v_splat(1));
-                change[part] += v_keep(up, gap) - v_keep(lanes_up(before, part), gap);
+                vd gap = odds[i * PARTS + part];
+                vm up = v_lt(levels[i * PARTS + part], v_splat(0));
+                change[part] += add_where(before, part, v_keep(up, gap), -gap);
                 after |= spins_of(up) << part * FM_WIDTH;
-                if (tally) {
-                    double *sums = tally + start * FM_REPLICAS + lane;
-                    v_store(sums, v_load(sums) + 1 / inverse_chance);
-                }
             }
             spins[start + i] = (uint8_t)after;
         }

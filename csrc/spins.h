@@ -27,6 +27,9 @@ typedef struct {
     const int32_t *neighbours;
     const double *gains; /* what a neighbour that is up adds to the log odds of being up */
     const double *bias;  /* the log odds when all neighbours are down */
+    /* If not null, the gains in multiples of `unit`. Those of a site add up to at most 127 in size. */
+    const int8_t *multiples;
+    double unit;
 } fm_spin_graph;
 
 typedef struct {

@@ -3,9 +3,8 @@
 
 #include "tape_arrays.h"
 #include "tape_linalg.h"
+#include "tape_rows.h"
 #include "variates.h"
-
-#define UNUSED __attribute__((unused))
 
 static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas);
 
@@ -32,17 +31,15 @@ FM_OUTLINE void run_loop(fm_instruction *loop, fm_stream *stream, const fm_blas 
     }
 }
 
-FM_INLINE vd operand(const double *from, int is_array, ptrdiff_t i) {
-    return is_array ? v_load(from + i) : v_splat(*from);
-}
-
 static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
 #define TWO_LABELS(name, ...) &&op_##name, &&op_##name##_scalar,
 #define ONE_LABEL(name, ...) &&op_##name,
 #define ARRAY_LABEL(name) &&op_##name,
+#define ROW_LABEL(name, ...) &&op_##name##_rows,
     static const void *const labels[] = {
         &&op_end, &&op_loop,
-        FM_VECTOR_OPS(TWO_LABELS) FM_SCALAR_OPS(ONE_LABEL) FM_ARRAY_OPS(ARRAY_LABEL)};
+        FM_VECTOR_OPS(TWO_LABELS) FM_SCALAR_OPS(ONE_LABEL) FM_ARRAY_OPS(ARRAY_LABEL)
+        FM_ARITHMETIC_OPS(ROW_LABEL)};
 #define NEXT goto *labels[(++in)->op];
 
     goto *labels[in->op];
@@ -83,6 +80,8 @@ static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
     op_##name : run_##name(in, stream, blas); \
     NEXT
     FM_ARRAY_OPS(ARRAY_CASE)
+#define ROW_CASE(name, ...) ARRAY_CASE(name##_rows)
+    FM_ARITHMETIC_OPS(ROW_CASE)
 
 op_loop:
     run_loop(in, stream, blas);

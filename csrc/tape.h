@@ -5,7 +5,7 @@
 #include "stream.h"
 
 /* X(name, number of operands, the result for vectors a, b, c, the result for scalars a, b, c) */
-#define FM_VECTOR_OPS(X)                                                                          \
+#define FM_ARITHMETIC_OPS(X)                                                                      \
     X(copy, 1, a, a)                                                                              \
     X(add, 2, a + b, a + b)                                                                       \
     X(sub, 2, a - b, a - b)                                                                       \
@@ -13,7 +13,10 @@
     X(div, 2, a / b, a / b)                                                                       \
     X(mul_add, 3, v_fma(a, b, c), s_fma(a, b, c))                                                 \
     X(mul_sub, 3, v_fma(a, b, -c), s_fma(a, b, -c))                                               \
-    X(sub_mul, 3, v_fma(-a, b, c), s_fma(-a, b, c))                                               \
+    X(sub_mul, 3, v_fma(-a, b, c), s_fma(-a, b, c))
+
+#define FM_VECTOR_OPS(X)                                                                          \
+    FM_ARITHMETIC_OPS(X)                                                                          \
     X(mul_unless_zero, 2, v_keep(v_ne(a, v_splat(0)), a * b), a != 0 ? a * b : 0)                 \
     X(sqrt, 1, v_sqrt(a), sqrt(a))                                                                \
     X(abs, 1, v_abs(a), fabs(a))                                                                  \
@@ -70,30 +73,35 @@
     X(draw_poisson, 1, fm_poisson(stream, a)) \
     X(draw_binomial, 2, fm_binomial(stream, a, b))
 
-/* X(name): run_<name> in tape_arrays.h or tape_linalg.h gives the meaning of the operands. */
+/* X(name): run_<name> in one of the tape_*.h files gives the meaning of the operands. */
 #define FM_ARRAY_OPS(X)                                                                          \
     X(move) X(sum) X(dot) X(sum_log) X(reduce_sum) X(reduce_max) X(cumsum) X(recur)              \
     X(gather) X(scatter) X(take) X(put) X(search) X(draw_uniform) X(draw_normal)                 \
     X(draw_exponential) X(matmul) X(panel_product) X(panel_transposed) X(cholesky)               \
-    X(solve_lower) X(solve) X(slogdet)
+    X(solve_lower) X(solve) X(slogdet) X(dot_rows) X(sum_log_rows)
 
 #define FM_TWO_CODES(name, ...) FM_OP_##name, FM_OP_##name##_scalar,
 #define FM_ONE_CODE(name, ...) FM_OP_##name,
 #define FM_ARRAY_CODE(name) FM_OP_##name,
+#define FM_ROW_CODE(name, ...) FM_OP_##name##_rows,
 enum {
     FM_OP_end,
     FM_OP_loop,
-    FM_VECTOR_OPS(FM_TWO_CODES) FM_SCALAR_OPS(FM_ONE_CODE) FM_ARRAY_OPS(FM_ARRAY_CODE) FM_OP_COUNT
+    FM_VECTOR_OPS(FM_TWO_CODES) FM_SCALAR_OPS(FM_ONE_CODE) FM_ARRAY_OPS(FM_ARRAY_CODE)
+    FM_ARITHMETIC_OPS(FM_ROW_CODE) FM_OP_COUNT
 };
 
 #define FM_TWO_NAMES(name, ...) #name " " #name "_scalar "
 #define FM_ONE_NAME(name, ...) #name " "
 #define FM_ARRAY_NAME(name) #name " "
-#define FM_OP_NAMES \
-    "end loop " FM_VECTOR_OPS(FM_TWO_NAMES) FM_SCALAR_OPS(FM_ONE_NAME) FM_ARRAY_OPS(FM_ARRAY_NAME)
+#define FM_ROW_NAME(name, ...) #name "_rows "
+#define FM_OP_NAMES                                                                                \
+    "end loop " FM_VECTOR_OPS(FM_TWO_NAMES) FM_SCALAR_OPS(FM_ONE_NAME) FM_ARRAY_OPS(FM_ARRAY_NAME) \
+        FM_ARITHMETIC_OPS(FM_ROW_NAME)
 
 /* Bits 0 to 2 of `flags` say that a, b or c is an array, not one number for every element. */
 #define FM_ACCUMULATE 8 /* a reduction adds to its output: all passes of a loop but the first */
+#define FM_HAS_ROWS 16  /* of a, in tape_rows.h; the next two bits are for b and c */
 #define FM_PANEL 32     /* rows in one panel of a packed constant matrix */
 
 typedef struct {

@@ -2,11 +2,15 @@
 #include "tape.h"
 #include "vmath.h"
 
-#define RUN_OP(name)                                                                     \
-    void run_##name(const fm_instruction *in, __attribute__((unused)) fm_stream *stream, \
-                    __attribute__((unused)) const fm_blas *blas)
+#define UNUSED __attribute__((unused))
+#define RUN_OP(name) \
+    void run_##name(const fm_instruction *in, UNUSED fm_stream *stream, UNUSED const fm_blas *blas)
 #define ARRAY_OP(name) FM_OUTLINE RUN_OP(name)
 #define INLINE_OP(name) FM_INLINE RUN_OP(name)
+
+FM_INLINE vd operand(const double *from, int is_array, ptrdiff_t i) {
+    return is_array ? v_load(from + i) : v_splat(*from);
+}
 
 FM_INLINE void finish_reduction(const fm_instruction *in, double total) {
     *in->out = in->flags & FM_ACCUMULATE ? *in->out + total : total;
@@ -48,24 +52,45 @@ INLINE_OP(sum) { finish_reduction(in, sum_of(in->a, in->n)); }
 
 INLINE_OP(dot) { finish_reduction(in, fm_dot(in->a, in->b, in->n)); }
 
-/* The sum of log(a) as one logarithm of a product, with the exponents added up apart. */
-ARRAY_OP(sum_log) {
+/* In each lane, the sum of the logarithms of `count` vectors that lie `step` apart; of the last one,
+ * only `filled` lanes count. It takes one logarithm of a product, and adds the exponents up apart. */
+FM_INLINE vd sum_of_logs(const double *a, ptrdiff_t step, ptrdiff_t count, ptrdiff_t filled) {
     vd product = v_splat(1), exponents = {0}, others = {0}, exponent;
-    for (ptrdiff_t i = 0, factors = 1; i < in->n; i += FM_WIDTH, factors++) {
-        vd x = v_load(in->a + i);
-        if (in->n - i < FM_WIDTH) x = v_select(v_first(in->n - i), x, v_splat(1));
-        if (__builtin_expect(v_any(~v_positive_normal(x)), 0)) {
-            others += v_log_anywhere(x);
-            continue;
+    for (ptrdiff_t k = 1; k <= count; k++, a += step) {
+        vd x = v_load(a);
+        if (filled < FM_WIDTH && k == count) x = v_select(v_first(filled), x, v_splat(1));
+        vm unusual = ~v_positive_normal(x);
+        if (__builtin_expect(v_any(unusual), 0)) {
+            others += v_keep(unusual, v_log_anywhere(x));
+            x = v_select(unusual, v_splat(1), x);
         }
         product *= v_split(x, &exponent);
         exponents += exponent;
-        if (factors % 512 == 0) {
+        if (k % 512 == 0) {
             product = v_split(product, &exponent);
             exponents += exponent;
         }
     }
-    finish_reduction(in, v_sum(v_log_normal(product, exponents, v_splat(0)) + others));
+    return v_log_normal(product, exponents, v_splat(0)) + others;
+}
+
+ARRAY_OP(sum_log) {
+    ptrdiff_t count = (in->n + FM_WIDTH - 1) / FM_WIDTH, filled = in->n - (count - 1) * FM_WIDTH;
+    finish_reduction(in, v_sum(sum_of_logs(in->a, FM_WIDTH, count, filled)));
+}
+
+/* out = the sum of the rows of a, or of their products with those of b. Eight columns at a time. */
+FM_INLINE void add_up_rows(double *out, const double *a, const double *b, ptrdiff_t rows,
+                           ptrdiff_t width) {
+    for (ptrdiff_t column = 0; column < width; column += 8) {
+        vd total[8 / FM_WIDTH] = {{0}};
+        for (ptrdiff_t at = column; at < rows * width; at += width)
+            for (int k = 0; k < 8 / FM_WIDTH; k++) {
+                vd x = v_load(a + at + k * FM_WIDTH);
+                total[k] = b ? v_fma(x, v_load(b + at + k * FM_WIDTH), total[k]) : total[k] + x;
+            }
+        for (int k = 0; k < 8 / FM_WIDTH; k++) v_store(out + column + k * FM_WIDTH, total[k]);
+    }
 }
 
 /* Reduces the middle axis of a, whose shape is (n, dims[0], dims[1]). */
@@ -73,7 +98,9 @@ FM_INLINE void reduce_middle(const fm_instruction *in, int largest) {
     ptrdiff_t count = in->dims[0], inner = in->dims[1];
     for (ptrdiff_t outer = 0; outer < in->n; outer++) {
         const double *a = in->a + outer * count * inner;
-        if (inner > 1) {
+        if (!largest && inner && inner % 8 == 0) {
+            add_up_rows(in->out + outer * inner, a, NULL, count, inner);
+        } else if (inner > 1) {
             for (ptrdiff_t i = 0; i < inner; i += FM_WIDTH) {
                 vd total = v_load(a + i);
                 for (ptrdiff_t k = 1; k < count; k++) {

@@ -46,6 +46,13 @@ static inline fm_reach fm_elementwise_reach(const fm_row *row, double n, int ari
     return reach;
 }
 
+static inline fm_reach fm_row_reach(const fm_row *row, double n, double lanes, int arity) {
+    fm_reach reach = {.size = {n * lanes}, .dims = 1};
+    for (int k = 0; k < arity; k++)
+        reach.size[k + 1] = (row->flags >> k & 1 ? lanes : 1) * (row->flags >> k & FM_HAS_ROWS ? n : 1);
+    return reach;
+}
+
 /* `d` holds the first dims. An unknown operation has dims = -1. */
 static inline fm_reach fm_reach_of(const fm_row *row, double n, const double *d) {
     double panels = (double)(((int64_t)n + FM_PANEL - 1) / FM_PANEL * FM_PANEL);
@@ -55,10 +62,15 @@ static inline fm_reach fm_reach_of(const fm_row *row, double n, const double *d)
     case FM_OP_##name##_scalar: return fm_elementwise_reach(row, 1, arity);
 #define FM_SCALAR_REACH(name, arity, ...) \
     case FM_OP_##name: return fm_elementwise_reach(row, n, arity);
+#define FM_ROW_REACH(name, arity, ...) \
+    case FM_OP_##name##_rows: return fm_row_reach(row, n, d[0], arity);
 #define FM_REACH(name, ...) case FM_OP_##name: return (fm_reach){__VA_ARGS__};
     switch (row->op) {
         FM_VECTOR_OPS(FM_VECTOR_REACH)
         FM_SCALAR_OPS(FM_SCALAR_REACH)
+        FM_ARITHMETIC_OPS(FM_ROW_REACH)
+        FM_REACH(dot_rows, .size = {d[0], n * d[0], n * d[0]}, .dims = 1)
+        FM_REACH(sum_log_rows, .size = {d[0], n * d[0]}, .dims = 1)
         FM_REACH(move, .size = {n, n})
         FM_REACH(sum, .size = {1, n})
         FM_REACH(dot, .size = {1, n, n})

@@ -5,6 +5,19 @@ static void fill_with(double *out, double value, ptrdiff_t n) {
     for (ptrdiff_t i = 0; i < n; i++) out[i] = value;
 }
 
+/* Two rows and four vectors of a product, which share their loads of b. */
+FM_INLINE void multiply_tile(double *out, const double *b, ptrdiff_t columns, const double *a,
+                             ptrdiff_t down, ptrdiff_t along, ptrdiff_t inner) {
+    vd total[2][4] = {{{0}}};
+    for (ptrdiff_t r = 0; r < inner; r++)
+        for (int k = 0; k < 4; k++) {
+            vd x = v_load(b + r * columns + k * FM_WIDTH);
+            for (int i = 0; i < 2; i++) total[i][k] = v_fma(v_splat(a[r * along + i * down]), x, total[i][k]);
+        }
+    for (int i = 0; i < 2; i++)
+        for (int k = 0; k < 4; k++) v_store(out + i * columns + k * FM_WIDTH, total[i][k]);
+}
+
 /* (n, dims[1]) times (dims[1], dims[2]); dims[3] and dims[4] say that a or b is stored transposed. */
 ARRAY_OP(matmul) {
     ptrdiff_t rows = in->n, inner = in->dims[1], columns = in->dims[2];
@@ -21,9 +34,17 @@ ARRAY_OP(matmul) {
             for (ptrdiff_t j = 0; j < columns; j++)
                 in->out[i * columns + j] = fm_dot(in->a + i * inner, in->b + j * inner, inner);
     } else { /* the graph never flips both */
-        for (ptrdiff_t i = 0; i < rows; i++)
-            fm_combine_rows(in->out + i * columns, in->b, columns, in->a + (a_flipped ? i : i * inner),
-                            a_flipped ? rows : 1, inner, columns);
+        const ptrdiff_t down = a_flipped ? 1 : inner, along = a_flipped ? rows : 1;
+        const ptrdiff_t wide = columns / (4 * FM_WIDTH) * (4 * FM_WIDTH);
+        for (ptrdiff_t i = 0; i < rows; i++) {
+            /* The end of a row spills into the next, and so is written before that one's start. */
+            const ptrdiff_t paired = (i | 1) < rows ? wide : 0;
+            double *out = in->out + i * columns;
+            fm_combine_rows(out + paired, in->b + paired, columns, in->a + i * down, along, inner,
+                            columns - paired);
+            for (ptrdiff_t j = 0; j < paired && i % 2 == 0; j += 4 * FM_WIDTH)
+                multiply_tile(out + j, in->b + j, columns, in->a + i * down, down, along, inner);
+        }
     }
 }
 

@@ -28,8 +28,7 @@ FM_INLINE vd v_scale(vd x, vd k) {
 }
 
 FM_INLINE vd v_clamp(vd x, double low, double high) {
-    x = v_select(v_lt(x, v_splat(low)), v_splat(low), x);
-    return v_select(v_lt(v_splat(high), x), v_splat(high), x);
+    return v_smaller(v_larger(x, v_splat(low)), v_splat(high));
 }
 
 /* (exp(r) - 1 - r) / r^2 for |r| <= ln(2) / 2. */
@@ -45,7 +44,7 @@ FM_INLINE vd v_exp_series(vd r) {
 FM_INLINE vd v_exp(vd x) {
     /* Results that underflow would cost a microcode assist, so they never reach the scaling. */
     vm vanishes = v_lt(x, v_splat(-746));
-    x = v_select(vanishes, v_splat(0), v_select(v_lt(v_splat(710), x), v_splat(710), x));
+    x = v_select(vanishes, v_splat(0), v_smaller(x, v_splat(710)));
     vd k = v_line(x, M_LOG2E, FM_ROUNDER) - FM_ROUNDER;
     vd r = v_fma(k, v_splat(-FM_LN2_LOW), v_fma(k, v_splat(-FM_LN2_HIGH), x));
     return v_keep(~vanishes, v_scale(1 + v_fma(r * r, v_exp_series(r), r), k));

@@ -8,7 +8,7 @@ cdef int simd_level
 cdef const fm_vector_kernels* vectors
 
 # The data of a C-contiguous array of that dtype, which the caller keeps alive.
-cdef void* data_of(object array, str dtype) except? NULL
+cdef void* data_of(object array, object dtype) except? NULL
 cdef double* doubles_of(object array) except? NULL
 cdef int64_t* integers_of(object array) except? NULL
 

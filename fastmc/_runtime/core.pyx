@@ -43,9 +43,12 @@ def openmp_thread_limit():
     return fm_thread_limit()
 
 
-cdef void* data_of(object array, str dtype) except? NULL:
+cdef object FLOAT = np.dtype(np.float64), INTEGER = np.dtype(np.int64), BYTE = np.dtype(np.uint8)
+
+
+cdef void* data_of(object array, object dtype) except? NULL:
     cdef Py_buffer view
-    if array.dtype != dtype or not array.flags.aligned:
+    if (array.dtype is not dtype and array.dtype != dtype) or not array.flags.aligned:
         raise TypeError(f"expected an aligned array of {dtype}, got {array.dtype}")
     PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
     cdef void* data = view.buf
@@ -54,11 +57,11 @@ cdef void* data_of(object array, str dtype) except? NULL:
 
 
 cdef double* doubles_of(object array) except? NULL:
-    return <double*>data_of(array, "float64")
+    return <double*>data_of(array, FLOAT)
 
 
 cdef int64_t* integers_of(object array) except? NULL:
-    return <int64_t*>data_of(array, "int64")
+    return <int64_t*>data_of(array, INTEGER)
 
 
 cdef class Arena:
@@ -80,7 +83,7 @@ cdef class Arena:
             self.room = max(rounded, 16384)
             block = np.zeros(<object>self.room + 384, np.uint8)
             self.blocks.append(block)
-            self.next = <char*>((<uintptr_t>data_of(block, "uint8") + 255) & ~<uintptr_t>127)
+            self.next = <char*>((<uintptr_t>data_of(block, BYTE) + 255) & ~<uintptr_t>127)
         self.next += rounded
         self.room -= rounded
         return self.next - rounded

@@ -17,7 +17,6 @@ from fastmc.model._space import TracedSpace
 from fastmc.model._transform import Transform
 from fastmc.model._verify import disagreement
 from fastmc.trace._compile import choose_lanes, compile_tape, optimise
-from fastmc.trace._machine import Machine
 from fastmc.trace._trace import CannotTrace, Scope, trace
 
 _BASE = emcee.EnsembleSampler  # now, since a script may put ours in its place
@@ -137,8 +136,8 @@ class TracedModel:
         self.uses_blas = space.uses_blas
         if self.width:
             outputs = optimise(traced.outputs[1:])
-            self.blob_machine = Machine(compile_tape(traced.inputs, outputs, choose_lanes(outputs)))
-            self.uses_blas |= self.blob_machine.tape.uses_blas
+            self.blob_tape = compile_tape(traced.inputs, outputs, choose_lanes(outputs))
+            self.uses_blas |= self.blob_tape.uses_blas
 
     def _call(self, point: Any, function: Any, args: Any, kwargs: Any) -> tuple[Any, Any]:
         """The log density, and a sequence of blobs."""
@@ -174,7 +173,7 @@ class TracedModel:
         _, places, inverse = np.unique(origins, return_index=True, return_inverse=True)
         distinct = np.empty((len(places), *first.shape[1:]), first.dtype)
         with np.errstate(all="ignore"):
-            _fill(distinct, run_over_rows(self.blob_machine, points[places]))
+            _fill(distinct, run_over_rows(self.blob_tape, points[places]))
         unmoved = origins.ravel()[places][: len(first)]
         unmoved = unmoved[unmoved < len(first)]
         distinct[: len(unmoved)] = first[unmoved]
@@ -195,7 +194,7 @@ class TracedModel:
         if self.width and math.isfinite(taped):
             real, rows = (
                 np.concatenate(_leaves(seen[0])),
-                run_over_rows(self.blob_machine, point[None])[0],
+                run_over_rows(self.blob_tape, point[None])[0],
             )
             is_rounded = real.dtype.kind in "iu" and np.any(np.abs(rows) > 2**53)
             if (

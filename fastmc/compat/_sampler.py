@@ -53,8 +53,9 @@ class EnsembleSampler(emcee.EnsembleSampler):  # type: ignore[misc]
             self._random.set_state(state)
         except (TypeError, ValueError, IndexError, KeyError, OverflowError):
             return  # as in emcee, anything else leaves the generator alone
-        has_gauss, count = self._random.get_state()[3:]
-        self._steps = int(count) if not has_gauss and 0 < count < 2**62 else 0
+        is_whole = isinstance(state, tuple) and len(state) == 5
+        has_gauss, count = (state if is_whole else self._random.get_state())[3:]
+        self._steps = int(count) if not has_gauss and 0 < float(count) < 2**62 else 0
         self._epoch += 1
 
     def sample(

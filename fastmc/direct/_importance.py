@@ -9,17 +9,21 @@ import numpy as np
 
 from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
+from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Key, Seed
 from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.diagnostics._estimate import Estimate
 from fastmc.direct._expect import as_estimate
 from fastmc.direct._mapping import PointFunction
 from fastmc.direct._pareto import pareto_shape
-from fastmc.direct._source import Draws, Source, shaped
+from fastmc.direct._source import Draws, Source, is_small, shaped
 from fastmc.direct._weigher import Weigher, match
 from fastmc.dist import Categorical
 from fastmc.model import Target
+from fastmc.model._jobs import MapJob
 from fastmc.model._layout import Layout
+from fastmc.trace._compile import compile_tape
+from fastmc.trace._graph import Graph
 
 # The variance is infinite from a shape of 0.5, which a finite sample tends to underestimate.
 _DOUBTFUL_SHAPE = 0.4
@@ -28,6 +32,7 @@ _HARMLESS_WEIGHT = (
 )
 _FEWEST_EFFECTIVE = 20
 _CHUNK = 8192
+_LANES = 256
 
 
 class WeightedDraws(Draws):
@@ -47,12 +52,7 @@ class WeightedDraws(Draws):
             raise ValueError(
                 f"all {size} weights are zero: log_prob is -inf or NaN wherever the proposal fell"
             )
-        total = squares = 0.0
-        with np.errstate(under="ignore"):
-            for start in range(0, size, _CHUNK):
-                weights = np.exp(log_weights[start : start + _CHUNK] - peak)
-                total += float(weights.sum())
-                squares += float(np.einsum("i,i", weights, weights))
+        total, squares = _sums_of_weights(log_weights, peak, threads)
         self.ess = min(float(size), total * total / squares)
         self.log_evidence = peak + math.log(total / size)
         self.log_evidence_stderr = math.sqrt((size / self.ess - 1) / (size - 1))
@@ -126,6 +126,15 @@ class WeightedDraws(Draws):
             "the target and has heavier tails, such as adaptive_importance finds",
             ConvergenceWarning,
         )
+
+
+def _sums_of_weights(log_weights: Floats, peak: float, threads: int | None) -> tuple[float, float]:
+    """Of the weights relative to exp(peak), and of their squares."""
+    size, log_weight = len(log_weights), Graph().input(1)
+    tape = compile_tape([log_weight], [(log_weight - peak).to("exp")], _LANES)
+    job = MapJob(tape, choose_threads(threads, size, small=is_small(size, 2)), 4 * _CHUNK)
+    total, squares = job.sums((0, 0, 0, 0), size, log_weights[:, None], np.zeros(1)).sum(0).ravel()
+    return float(total), float(squares)
 
 
 def importance(

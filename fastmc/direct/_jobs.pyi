@@ -2,15 +2,8 @@ from collections.abc import Sequence
 
 from fastmc._runtime.types import Floats, Integers, Key
 from fastmc.model._density import Density
+from fastmc.model._jobs import Job
 from fastmc.trace._tape import Tape
-
-class Job:
-    block_size: int
-
-class MapJob(Job):
-    def __init__(self, tape: Tape, threads: int, block_size: int) -> None: ...
-    def values(self, key: Key, count: int, rows: Floats | None) -> Floats: ...
-    def sums(self, key: Key, count: int, rows: Floats | None, centre: Floats) -> Floats: ...
 
 class WeighJob(Job):
     def __init__(

@@ -9,8 +9,8 @@ from fastmc._runtime import blas, checks
 from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Key
 from fastmc._runtime.warn import SlowPathWarning, warn
-from fastmc.direct._jobs import MapJob
 from fastmc.direct._source import BATCH_NUMBERS, Source, block_size, is_small, lane_tape
+from fastmc.model._jobs import MapJob
 from fastmc.model._layout import Layout
 from fastmc.trace._tape import Tape
 from fastmc.trace._trace import CannotTrace, Scope, trace

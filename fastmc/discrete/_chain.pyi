@@ -7,6 +7,7 @@ from fastmc._runtime.tasks import Task
 from fastmc._runtime.types import Floats, Integers, Key
 from fastmc.discrete._engines import Division
 from fastmc.discrete._graph import Block, Wiring
+from fastmc.discrete._lookup import Lookup
 
 class Chain(Task):
     state: NDArray[Any]
@@ -35,6 +36,7 @@ class FactorChain(Chain):
         units: Integers,
         blocks: Sequence[Block],
         weights_at: Callable[[float], Floats | None],
+        lookup_at: Callable[[float, int], tuple[Lookup, Floats] | None],
         random_scan: bool,
     ) -> None: ...
 

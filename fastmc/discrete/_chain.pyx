@@ -20,6 +20,7 @@ from fastmc.discrete._graph cimport (
     pick,
     store,
 )
+from fastmc.discrete._lookup cimport Lookup, Unit, redraw
 
 
 cdef class Chain(Task):
@@ -34,7 +35,7 @@ cdef class Chain(Task):
         cdef Stream source = Stream(key)
         cdef int64_t piece
         self.arena, self.state, self.division = source.arena, state, division
-        self.bytes, self.byte_count = <uint8_t*>data_of(state, str(state.dtype)), state.nbytes
+        self.bytes, self.byte_count = <uint8_t*>data_of(state, state.dtype), state.nbytes
         self.energy = np.array(energy, np.float64, ndmin=1)
         self.energies, self.lanes = doubles_of(self.energy), len(self.energy)
         self.piece_starts = integers_of(division.starts)
@@ -55,13 +56,13 @@ cdef class Chain(Task):
         self.schedule = betas, trace, tally
         self.betas, self.beta_step = doubles_of(betas), len(betas) > 1
         self.trace = NULL if trace is None else doubles_of(trace)
-        self.planned_tally = NULL if tally is None else data_of(tally, str(tally.dtype))
+        self.planned_tally = NULL if tally is None else data_of(tally, tally.dtype)
         self.sweeps, self.tally_every, self.threads = sweeps, tally_every, threads
         self.progress = self.next_piece = 0
 
     def keep_best(self):
         self.best_state, self.best_energy = self.state.copy(), self.energy.copy()
-        self.best_bytes = <uint8_t*>data_of(self.best_state, str(self.state.dtype))
+        self.best_bytes = <uint8_t*>data_of(self.best_state, self.state.dtype)
         self.best_energies = doubles_of(self.best_energy)
 
     cdef void update(self, int64_t piece, int worker, Clock* clock) noexcept nogil:
@@ -124,10 +125,13 @@ cdef class FactorChain(Chain):
     """Gibbs updates of `units`: variables, or ~index for one of the `blocks`.
 
     `weights_at(beta)` gives the tables to that power, or None where logarithms are needed.
+    `lookup_at(beta, sweeps)` gives a `Lookup` and its tables, or None where they would not pay.
     """
 
     cdef Wiring graph
-    cdef object units, blocks, weights_at, weight_array
+    cdef object units, blocks, weights_at, weight_array, lookup_at, lookup
+    cdef Unit** looked_up
+    cdef const double* laws
     cdef const int64_t* unit
     cdef void** block
     cdef const double* weights
@@ -137,9 +141,10 @@ cdef class FactorChain(Chain):
     cdef bint random_scan
 
     def __init__(self, state, energy, division, key, Wiring graph not None, units, blocks,
-                 weights_at, bint random_scan):
+                 weights_at, lookup_at, bint random_scan):
         Chain.__init__(self, state, energy, division, key)
         self.graph, self.units, self.blocks, self.weights_at = graph, units, blocks, weights_at
+        self.lookup_at = lookup_at
         self.unit, self.unit_count, self.random_scan = integers_of(units), len(units), random_scan
         self.block = <void**>self.arena.take(len(blocks) * sizeof(void*))
         for index, block in enumerate(blocks):
@@ -151,6 +156,9 @@ cdef class FactorChain(Chain):
         Chain.plan(self, betas, sweeps, trace, tally, tally_every, threads)
         self.weight_array = self.weights_at(float(betas[0])) if len(betas) == 1 else None
         self.weights = NULL if self.weight_array is None else doubles_of(self.weight_array)
+        self.lookup = self.lookup_at(float(betas[0]), sweeps) if len(betas) == 1 else None
+        self.looked_up = NULL if self.lookup is None else (<Lookup?>self.lookup[0]).units
+        self.laws = NULL if self.lookup is None else doubles_of(self.lookup[1])
         if threads > self.workers:
             self.workers = threads
             self.site_scratch = self.arena.doubles(self.workers * self.scratch_step)
@@ -158,14 +166,15 @@ cdef class FactorChain(Chain):
     cdef void update(self, int64_t piece, int worker, Clock* clock) noexcept nogil:
         cdef fm_stream* stream = self.streams + piece
         cdef double* scratch = self.site_scratch + worker * self.scratch_step
-        cdef int64_t at, unit
+        cdef int64_t _turn, unit, at = self.piece_starts[piece] - 1
         cdef double change = 0
-        for at in range(self.piece_starts[piece], self.piece_starts[piece + 1]):
-            if self.random_scan:
-                unit = self.unit[<int64_t>(fm_uniform(stream) * self.unit_count)]
-            else:
-                unit = self.unit[at]
-            if unit >= 0:
+        for _turn in range(self.piece_starts[piece], self.piece_starts[piece + 1]):
+            at = <int64_t>(fm_uniform(stream) * self.unit_count) if self.random_scan else at + 1
+            unit = self.unit[at]
+            if self.looked_up and self.looked_up[at]:
+                change += redraw(self.graph, self.looked_up[at], self.laws, <int32_t*>self.bytes,
+                                 fm_uniform(stream), <double*>self.tally)
+            elif unit >= 0:
                 change += self.update_site(unit, scratch, stream)
             elif not clock.stopping:
                 change += self.update_block(<Block>self.block[~unit], stream, clock)

@@ -20,6 +20,7 @@ from fastmc.discrete._constraints import IMPOSSIBLE, allowed_state, tied_blocks
 from fastmc.discrete._elimination import FEASIBLE, Plan, plan
 from fastmc.discrete._factors import FactorGraph, starts_of
 from fastmc.discrete._graph import colour
+from fastmc.discrete._lookup import Lookup
 from fastmc.discrete._pairs import Lattice, Pairs, binary_pairs
 from fastmc.discrete._spins import LONGEST_RUN, REPLICAS, ClusterChain, LatticeChain, ReplicaChain
 
@@ -29,6 +30,7 @@ _SLAB_SITES = 2**14
 _CACHED_SITES = 2**17
 _OVERREAD = 64
 _SERIAL = -1
+_BITS = np.arange(256)[:, None] >> np.arange(REPLICAS) & 1
 
 
 class Division(NamedTuple):
@@ -78,7 +80,7 @@ class Engine(ABC):
         """For each lane, the probabilities of all variables' states in one row."""
         # The tiny share answers for a variable that a random scan has never visited.
         shares = tally + 1e-300 * np.repeat(self.totals(tally) == 0, self.sizes)
-        return np.atleast_2d(shares / np.repeat(self.totals(shares), self.sizes))
+        return np.array(shares / np.repeat(self.totals(shares), self.sizes), ndmin=2)
 
     def totals(self, tally: NDArray[Any]) -> Floats:
         return np.add.reduceat(tally, starts_of(self.sizes)[:-1])
@@ -98,7 +100,7 @@ class FactorEngine(Engine):
             plans.append(chosen)
         self.blocks = [chosen.compile() for chosen in plans]
         alone = np.ones(len(graph.sizes), bool)
-        reach = graph.sum_by_variable(graph.magnitudes()).max() + math.log(graph.sizes.max())
+        reach = float(graph.sum_by_variable(graph.magnitudes()).max() + np.log(graph.sizes.max()))
         for chosen in plans:
             alone[list(chosen.separators)] = False
             reach = max(reach, graph.reach(list(chosen.separators)))
@@ -116,6 +118,13 @@ class FactorEngine(Engine):
             np.append(np.full(len(plans), _SERIAL), colours[sites]),
             np.append([4 * chosen.cost for chosen in plans], costs[sites]),
         )
+        members = [np.array(list(chosen.separators), np.int64) for chosen in plans]
+        self._lookup = Lookup(graph.wiring, self.units, members)
+        self._tables_at = functools.lru_cache(64)(self._lookup.tables)
+
+    def _lookup_at(self, beta: float, sweeps: int) -> tuple[Lookup, Floats] | None:
+        pays = 0 < self._lookup.rows < sweeps * len(self.units)
+        return (self._lookup, self._tables_at(beta)) if pays else None
 
     def start(self, rng: np.random.Generator, wishes: Sequence[NDArray[Any]]) -> Chain:
         wish = wishes[0] if len(wishes) else rng.integers(self.sizes)
@@ -130,6 +139,7 @@ class FactorEngine(Engine):
             self.units,
             self.blocks,
             self.weights_at,
+            self._lookup_at,
             self.random_scan,
         )
 
@@ -167,15 +177,22 @@ class ReplicaEngine(Engine):
         run_starts = np.append(np.flatnonzero(rank_in_colour % LONGEST_RUN == 0), sites)
         costs = np.diff(starts[run_starts]) / 4 + 6 * np.diff(run_starts)
         self.division = divide(colours[run_starts[:-1]], costs)
-        self.arrays = run_starts, starts, neighbours, gains, bias[self.order]
+        unit = 2 * _common_unit(pairs)
+        scaled = np.rint(gains / unit).astype(np.int8) if unit else gains
+        self.arrays = run_starts, starts, neighbours, scaled, bias[self.order], unit
 
     def start(self, rng: np.random.Generator, wishes: Sequence[NDArray[Any]]) -> Chain:
         states = rng.integers(2, size=(self.lanes, len(self.sizes)), dtype=np.uint8)
         for lane, wish in enumerate(wishes):
             states[lane] = wish
-        packed = np.packbits(states, axis=0, bitorder="little")[0, self.order]
-        energies = [-self.pairs.log_weight(state) for state in states]
-        return ReplicaChain(packed, energies, self.division, draw_key(rng), *self.arrays)
+        pairs, packed = self.pairs, np.packbits(states, axis=0, bitorder="little")[0]
+        # Bonds are grouped by the lanes in which their ends agree.
+        groups = np.bincount(~(packed[pairs.first] ^ packed[pairs.second]), pairs.coupling, 256)
+        fields = np.where(states, pairs.unary[:, 1], pairs.unary[:, 0]).sum(1)
+        energies = -(pairs.constant + groups @ _BITS + fields)
+        return ReplicaChain(
+            packed[self.order], energies, self.division, draw_key(rng), *self.arrays
+        )
 
     def states(self, raw: Sequence[NDArray[Any]]) -> NDArray[Any]:
         return np.unpackbits(np.stack(raw)[:, self.place], axis=0, bitorder="little").view(np.int8)
@@ -186,6 +203,17 @@ class ReplicaEngine(Engine):
     def marginals(self, tally: NDArray[Any], sweeps: int) -> Floats:
         up = tally[self.place].T / sweeps
         return np.stack([1 - up, up], axis=-1).reshape(self.lanes, -1)
+
+
+def _common_unit(pairs: Pairs) -> float:
+    """The weakest coupling, if all others are small multiples of it (see spins.h), or 0."""
+    strengths = np.abs(pairs.coupling)
+    unit = float(strengths.min(where=strengths > 0, initial=np.inf))
+    if not strengths.max(initial=0) / 128 < unit < np.inf:
+        return 0.0
+    multiples = np.rint(strengths / unit)
+    fits = np.array_equal(multiples * unit, strengths) and pairs.sum_by_site(multiples).max() < 128
+    return unit if fits else 0.0
 
 
 class ClusterEngine(Engine):

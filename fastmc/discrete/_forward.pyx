@@ -102,7 +102,7 @@ cdef class Recorder(Ancestral):
     cdef int64_t first, columns, item_size
 
     def write_to(self, out, int64_t first):
-        self.array, self.out, self.first = out, <char*>data_of(out, str(out.dtype)), first
+        self.array, self.out, self.first = out, <char*>data_of(out, out.dtype), first
         self.columns, self.item_size = out.shape[1], out.itemsize
 
     cdef void use(self, int64_t count, Clock* clock) noexcept nogil:

@@ -117,5 +117,5 @@ def named(array: NDArray[Any], states: Mapping[Any, Sequence[Any]] | None) -> Sa
     return samples
 
 
-def smallest_integer(states: int) -> type[np.signedinteger[Any]]:
+def smallest_integer(states: int | np.integer[Any]) -> Any:
     return np.int8 if states <= 2**7 else np.int16 if states <= 2**15 else np.int32

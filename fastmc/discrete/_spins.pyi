@@ -36,8 +36,9 @@ class ReplicaChain(Chain):
         run_starts: Integers,
         starts: Integers,
         neighbours: NDArray[Any],
-        gains: Floats,
+        gains: NDArray[Any],
         bias: Floats,
+        unit: float,
     ) -> None: ...
 
 class ClusterChain(Chain):

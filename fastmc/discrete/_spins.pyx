@@ -33,6 +33,8 @@ cdef extern from "spins.h" nogil:
         const int32_t* neighbours
         const double* gains
         const double* bias
+        const int8_t* multiples
+        double unit
 
     ctypedef struct fm_spin_kernels:
         double (*sweep_layers)(const fm_lattice*, int8_t* labels, uint16_t* counts, double beta,
@@ -74,17 +76,25 @@ cdef class LatticeChain(Chain):
 
 @cython.final
 cdef class ReplicaChain(Chain):
-    """Eight chains on an Ising graph, whose arrays are described in spins.h."""
+    """Eight chains on an Ising graph, whose arrays are described in spins.h.
+
+    Unless `unit` is 0, the `gains` are multiples of it.
+    """
 
     cdef fm_spin_graph graph
     cdef object arrays
 
-    def __init__(self, state, energy, division, key, run_starts, starts, neighbours, gains, bias):
+    def __init__(self, state, energy, division, key, run_starts, starts, neighbours, gains, bias,
+                 double unit):
         Chain.__init__(self, state, energy, division, key)
         self.arrays = run_starts, starts, neighbours, gains, bias
         self.graph.run_starts, self.graph.starts = integers_of(run_starts), integers_of(starts)
         self.graph.neighbours = <int32_t*>data_of(neighbours, "int32")
-        self.graph.gains, self.graph.bias = doubles_of(gains), doubles_of(bias)
+        self.graph.bias, self.graph.unit = doubles_of(bias), unit
+        if unit:
+            self.graph.multiples = <int8_t*>data_of(gains, "int8")
+        else:
+            self.graph.gains = doubles_of(gains)
 
     cdef void update(self, int64_t piece, int worker, Clock* clock) noexcept nogil:
         kernels.sweep_runs(

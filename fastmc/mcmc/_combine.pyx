@@ -161,14 +161,18 @@ cdef class Composite(Group):
 
     @cython.final
     cdef inline int apply(self, Py_ssize_t k, State* state, bint is_first) noexcept nogil:
+        if take_step(<Stepper>self.members[k], state):
+            return FAILED
+        if self.walkers > 1 or self.can_diverge:
+            self.collect(k, is_first)
+        return DONE
+
+    @cython.final
+    cdef void collect(self, Py_ssize_t k, bint is_first) noexcept nogil:
         cdef Share share = self.shares[k]
         cdef const double* source = (<Stepper>self.members[k]).stats
         cdef double* row = self.stats
         cdef Py_ssize_t _walker, i
-        if take_step(<Stepper>self.members[k], state):
-            return FAILED
-        if self.walkers == 1 and not self.can_diverge:
-            return DONE
         for _walker in range(self.walkers):
             for i in range(share.count if self.walkers > 1 else 0):
                 row[share.first + i] = source[i]
@@ -178,7 +182,6 @@ cdef class Composite(Group):
                 if share.diverging >= 0:
                     row[self.stat_count - 1] += source[share.diverging]
             row, source = row + self.stat_count, source + share.count
-        return DONE
 
 
 cdef int relocate(Stepper stepper, double* stats) except -1:

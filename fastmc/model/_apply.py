@@ -7,9 +7,10 @@ import numpy as np
 
 from fastmc._runtime import blas, checks
 from fastmc._runtime.types import Floats
+from fastmc.model._jobs import MapJob
 from fastmc.model._layout import Layout
 from fastmc.trace._compile import choose_lanes, compile_tape, optimise
-from fastmc.trace._machine import Machine
+from fastmc.trace._tape import Tape
 from fastmc.trace._trace import CannotTrace, trace
 
 _FEWEST_TO_TRACE = 200
@@ -38,19 +39,12 @@ def _traced(function: Callable[..., Any], layout: Layout, rows: Floats) -> Float
     except CannotTrace:
         return None
     outputs = optimise(traced.outputs)
-    lanes = choose_lanes(outputs)
-    machine = Machine(compile_tape(traced.inputs, outputs, lanes))
-    return run_over_rows(machine, rows).reshape(len(rows), *traced.shapes[0])
+    tape = compile_tape(traced.inputs, outputs, choose_lanes(outputs))
+    return run_over_rows(tape, rows).reshape(len(rows), *traced.shapes[0])
 
 
-def run_over_rows(machine: Machine, rows: Floats) -> Floats:
-    """The first output of a tape for each row as its one input, many lanes at a time."""
-    lanes = machine.tape.lanes
-    results = np.empty((len(rows), machine.tape.outputs[0].size // lanes))
-    block = np.zeros((rows.shape[1], lanes))
-    with blas.single_threaded(machine.tape.uses_blas):
-        for start in range(0, len(rows), lanes):
-            filled = min(lanes, len(rows) - start)
-            block[:, :filled] = rows[start : start + lanes].T
-            results[start : start + lanes] = machine(block)[0].reshape(-1, lanes).T[:filled]
-    return results
+def run_over_rows(tape: Tape, rows: Floats) -> Floats:
+    """The first output of a tape for each row as its one input."""
+    job = MapJob(tape, 1, tape.lanes)
+    with blas.single_threaded(tape.uses_blas):
+        return job.values((0, 0, 0, 0), len(rows), np.require(rows, np.float64, ["C", "A"]))

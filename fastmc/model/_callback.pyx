@@ -1,5 +1,7 @@
 """The density that calls Python."""
 
+from functools import partial
+
 import numpy as np
 
 cimport cython
@@ -11,13 +13,33 @@ from fastmc._runtime.tasks cimport DONE, FAILED
 from fastmc.model._density cimport Density
 
 
+cdef object FLOAT = np.dtype(np.float64), ARRAY = np.ndarray
+
+
+cdef bint _is_ready(array, shape) except -1:
+    return (
+        type(array) is ARRAY and array.dtype is FLOAT and array.shape == shape
+        and array.flags.carray
+    )
+
+
+def _reader(buffer, entry):
+    """A function that gives a new copy of what the buffer holds for that entry."""
+    if entry.shape:
+        view = buffer[entry.span].reshape(entry.shape)
+        return partial(view.astype, np.int64) if entry.kind == "i" else view.copy
+    read = partial(buffer.__getitem__, entry.span.start)
+    return (lambda: read().astype(np.int64)) if entry.kind == "i" else read
+
+
 @cython.final
 cdef class CallbackDensity(Density):
     """Every call gets new arrays, so the function may keep or change them."""
 
-    cdef object function, log_prob, buffer, copy_point
+    cdef object function, log_prob, buffer, shape
+    cdef list readers
     cdef double* point
-    cdef bint vectorized
+    cdef bint vectorized, is_dict
 
     def __init__(self, function, bint with_gradient):
         layout = function.layout
@@ -26,8 +48,8 @@ cdef class CallbackDensity(Density):
         self.vectorized = function.vectorized
         self.buffer = np.zeros(layout.size)
         self.point = doubles_of(self.buffer)
-        if not layout.is_dict and layout.shape and layout.entries[0].kind == "f":
-            self.copy_point = self.buffer.reshape(layout.shape).copy
+        self.is_dict, self.shape = layout.is_dict, layout.shape
+        self.readers = [(entry.name, _reader(self.buffer, entry)) for entry in layout.entries]
 
     cdef int compute(self, const double* x, double* gradient, double* value) noexcept nogil:
         cdef Py_ssize_t i
@@ -43,16 +65,28 @@ cdef class CallbackDensity(Density):
                 return FAILED
         return DONE
 
+    cdef object at_point(self, function):
+        """As `Layout.call` on a copy of the buffer, in a fraction of the time."""
+        if self.is_dict:
+            return function(**{name: read() for name, read in self.readers})
+        return function((<tuple>self.readers[0])[1]())
+
     cdef int call(self, const double* x, double* gradient, double* value) except -1:
         memcpy(self.point, x, self.size * sizeof(double))
-        if self.copy_point is None or self.vectorized:
+        if self.vectorized:
             value[0] = self.function.value(self.buffer)
         else:
-            result = self.log_prob(self.copy_point())
+            result = self.at_point(self.log_prob)
             value[0] = result if isinstance(result, float) else self.function.number(result)
-        if gradient != NULL and isfinite(value[0]):
+        if gradient == NULL or not isfinite(value[0]):
+            return DONE
+        if self.vectorized:
             slope = self.function.gradient(self.buffer)
-            memcpy(gradient, doubles_of(slope), self.size * sizeof(double))
+        else:
+            slope = self.at_point(self.function.grad)
+            if not _is_ready(slope, self.shape):
+                slope = self.function.slope(slope)
+        memcpy(gradient, doubles_of(slope), self.size * sizeof(double))
         return DONE
 
     cdef int compute_rows(self, const double* rows, Py_ssize_t stride, Py_ssize_t count,

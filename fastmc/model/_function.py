@@ -45,4 +45,7 @@ class Function(NamedTuple):
             slope = {name: np.asarray(value)[0] for name, value in slope.items()}
         elif self.vectorized:
             slope = np.asarray(slope)[0]
-        return self.layout.flatten("the result of grad", slope)
+        return self.slope(slope)
+
+    def slope(self, result: Any) -> Floats:
+        return self.layout.flatten("the result of grad", result)

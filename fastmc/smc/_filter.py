@@ -128,5 +128,5 @@ def particle_filter(  # type: ignore[misc]
         FilterResult(outline, each.summaries, programs.mode, each.history, smoother)
         for each in outcomes
     ]
-    warn_if_degenerate(np.min([result.ess for result in results], 0), settings.particles)
+    warn_if_degenerate(np.stack([result.ess for result in results]).min(0), settings.particles)
     return results[0] if runs is None else results

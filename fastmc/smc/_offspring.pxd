@@ -4,6 +4,7 @@ from fastmc._runtime.csrc cimport fm_stream
 
 
 cdef extern from "particles.h" nogil:
+    enum: FM_MOST_EXPANDED
     double fm_stratum_uniform(uint64_t seed, int64_t k)
 
     ctypedef struct fm_particle_kernels:
@@ -16,8 +17,8 @@ cdef extern from "particles.h" nogil:
                              int64_t, int64_t) noexcept nogil
         void (*count_points)(int64_t*, const double*, Py_ssize_t, double*, Py_ssize_t,
                              int64_t*) noexcept nogil
-        void (*mark)(int64_t*, const int64_t*, Py_ssize_t, int64_t, int64_t) noexcept nogil
-        void (*running_maximum)(int64_t*, Py_ssize_t) noexcept nogil
+        void (*expand)(int64_t*, Py_ssize_t, const int64_t*, Py_ssize_t, int64_t,
+                       int64_t) noexcept nogil
         void (*gather)(double*, const double*, const int64_t*, Py_ssize_t) noexcept nogil
         double (*reweigh)(double*, const double*, double, const double*, Py_ssize_t,
                           int*) noexcept nogil

@@ -2,7 +2,7 @@
 """The four resampling schemes.
 
 The offspring are first shared among blocks of parents. Any stretch of them can then be found on its
-own, in cache and without branches: mark each parent's first offspring, and take a running maximum.
+own, in cache and without branches.
 """
 
 import numpy as np
@@ -196,28 +196,21 @@ cdef inline Py_ssize_t count_up_to(const int64_t* values, Py_ssize_t step, Py_ss
 cdef void find_parents(const Plan* plan, Nursery* nursery, int64_t first, Py_ssize_t count,
                        int64_t* out) noexcept nogil:
     cdef const Brood* broods = plan.broods
-    cdef int64_t offset, place = first, end = first + count
+    cdef int64_t offset, stop, place = first, end = first + count
     cdef int64_t block = count_up_to(&broods.first, sizeof(Brood) // 8, plan.blocks, first) - 1
     cdef Py_ssize_t low, high, n
-    memset(out, 0, count * sizeof(int64_t))
     while place < end:
-        if broods[block + 1].first > place:
-            if nursery.held != block:
-                breed(plan, nursery, block)
-            offset, n = broods[block].first, parents_in(plan, block)
-            low = 0
-            if place > offset:
-                low = count_up_to(nursery.starts, 1, n, place - offset)
-                out[place - first] = block * BLOCK + low - 1
-            place = min(end, broods[block + 1].first)
-            high = n
-            if place < broods[block + 1].first:
-                high = count_up_to(nursery.starts, 1, n, place - 1 - offset)
-            while nursery.starts[high - 1] >= place - offset:
-                high -= 1
-            kernels.mark(out, nursery.starts + low, high - low, offset - first, block * BLOCK + low)
-        block += 1
-    kernels.running_maximum(out, count)
+        while broods[block + 1].first <= place:
+            block += 1
+        if nursery.held != block:
+            breed(plan, nursery, block)
+        offset, n = broods[block].first, parents_in(plan, block)
+        stop = min(end, broods[block + 1].first, place + FM_MOST_EXPANDED)
+        low = count_up_to(nursery.starts, 1, n, place - offset)
+        high = count_up_to(nursery.starts, 1, n, stop - 1 - offset)
+        kernels.expand(out + place - first, stop - place, nursery.starts + low, high - low,
+                       place - offset, block * BLOCK + low - 1)
+        place = stop
 
 
 cdef inline int watch_for_interrupt(int64_t block) except -1 nogil:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fastmc.trace._collapse import collapse_squares
-from fastmc.trace._lanes import LaneLowering, expand_for_lanes, varying_nodes
+from fastmc.trace._lanes import LaneLowering, spread_product, varying_nodes
 from fastmc.trace._lower import Lowering
 from fastmc.trace._node import Node, collector_paused, live_nodes
 from fastmc.trace._schedule import group_loops, make_steps
@@ -30,7 +30,7 @@ def compile_tape(
     assert lanes == 1 or lanes % VECTOR == 0
     graph = outputs[0].graph
     outputs = vectorise(list(outputs))
-    outputs = graph.rewrite(outputs, _expand if lanes == 1 else expand_for_lanes)
+    outputs = graph.rewrite(outputs, _expand if lanes == 1 else _expand_for_lanes)
     nodes = live_nodes(outputs)
     if lanes == 1:
         plan = group_loops(make_steps(nodes, outputs, ()))
@@ -56,3 +56,7 @@ def _expand(node: Node) -> Node | None:
         return None
     a, b, decay = node.args
     return total(a.to("maximum", b)) + total((decay + 1.0).to("log"))
+
+
+def _expand_for_lanes(node: Node) -> Node | None:
+    return _expand(node) or spread_product(node)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastmc.trace._lower import ELEMENTWISE, Lowering
+from fastmc.trace._machine import HAS_ROWS, OPCODES
 from fastmc.trace._node import Node
 from fastmc.trace._schedule import Step
 from fastmc.trace._tape import Port
@@ -22,13 +23,9 @@ def varying_nodes(nodes: list[Node], varying_inputs: list[Node]) -> set[Node]:
     return varying
 
 
-def expand_for_lanes(node: Node) -> Node | None:
-    """Rewrites an operation that would run lane by lane into ones that run across the lanes."""
+def spread_product(node: Node) -> Node | None:
+    """Rewrites a small matrix product, which would run lane by lane, to run across the lanes."""
     graph = node.graph
-    if node.op == "sum_log":
-        return graph.intern("sum", (node.args[0].to("log"),), 1)
-    if node.op == "sum_logaddexp":
-        return graph.intern("sum", (graph.apply("logaddexp", *node.args),), 1)
     if node.op == "matmul" and node.args[0].op != "const":
         rows, inner, columns, a_flipped, b_flipped = node.attr
         if rows * inner * columns <= 512:
@@ -73,6 +70,8 @@ class LaneLowering(Lowering):
                     self.emit_rows("copy", part.size, out + start * lanes, [part])
         elif op == "sum":
             assembler.emit("reduce_sum", 1, out, operands, dims=[args[0].size, lanes])
+        elif op == "sum_log":
+            assembler.emit("sum_log_rows", args[0].size, out, operands, dims=[lanes])
         elif op == "dot":
             self.emit_dot(out, *args)
         elif op in ("gather", "scatter"):
@@ -88,12 +87,16 @@ class LaneLowering(Lowering):
             self.emit_lane_by_lane(step, out)
 
     def emit_rows(self, op: str, rows: int, out: int, args: Sequence[Node]) -> None:
-        lanes = self.lanes
+        op, lanes = "copy" if op == "fill" else op, self.lanes
         operands = [self.address(arg) for arg in args]
         flags = sum(1 << position for position, arg in enumerate(args) if arg in self.varying)
         if all(self.extent(arg) in (1, rows * lanes) and (arg.size == 1 or arg in self.varying)
                for arg in args):  # fmt: skip
             self.emit_elementwise(op, rows * lanes, out, operands, flags)
+            return
+        if f"{op}_rows" in OPCODES:
+            flags |= sum(HAS_ROWS << position for position, arg in enumerate(args) if arg.size > 1)
+            self.assembler.emit(f"{op}_rows", rows, out, operands, flags=flags, dims=[lanes])
             return
         moves = [lanes, *(self.extent(arg) // rows if arg.size > 1 else 0 for arg in args)]
         self.assembler.begin_loop()
@@ -107,11 +110,8 @@ class LaneLowering(Lowering):
         operands = [self.address(a), self.address(b)]
         if a not in self.varying:
             assembler.emit("matmul", 1, out, operands, dims=[0, a.size, lanes, 0, 0])
-            return
-        products = assembler.allocate(a.size * lanes)
-        assembler.emit("mul", a.size * lanes, products, operands, flags=3)
-        assembler.emit("reduce_sum", 1, out, [products], dims=[a.size, lanes])
-        assembler.release(products, a.size * lanes)
+        else:
+            assembler.emit("dot_rows", a.size, out, operands, dims=[lanes])
 
     def emit_lane_by_lane(self, step: Step, out: int) -> None:
         """Transposes the operands, loops over the lanes, and transposes the result back."""

@@ -6,6 +6,7 @@ from fastmc.trace._tape import Tape
 
 OPCODES: dict[str, int]
 PANEL: int
+HAS_ROWS: int
 
 class Machine:
     tape: Tape

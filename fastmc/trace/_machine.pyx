@@ -19,6 +19,7 @@ cdef extern from "tape.h":
     const fm_tape_kernels* pick_tape(int level)
     const char* FM_OP_NAMES
     enum: FM_PANEL
+    enum: FM_HAS_ROWS
 
 
 cdef extern from "tape_check.h":
@@ -36,7 +37,7 @@ cdef extern from "tape_check.h":
 
 
 OPCODES = {name: code for code, name in enumerate(FM_OP_NAMES.decode().split())}
-PANEL = FM_PANEL
+PANEL, HAS_ROWS = FM_PANEL, FM_HAS_ROWS
 
 
 cdef inline double* locate(int64_t address, double* memory, double* constants) noexcept:

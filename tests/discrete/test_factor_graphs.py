@@ -12,6 +12,7 @@ from reference import assert_close, data_path
 
 import fastmc as fm
 from fastmc.discrete import _constraints
+from fastmc.discrete._engines import FactorEngine
 
 XOR = (np.indices((2, 2, 2)).sum(0) % 2 == 0) * 1.0
 
@@ -27,6 +28,14 @@ def test_elimination(seed):
     assert answer.log_evidence == pytest.approx(exact.log_total)
 
 
+@pytest.fixture(params=["looked up", "worked out"])
+def conditionals(request, monkeypatch):
+    """The second is as if every Markov blanket were too large for a table."""
+    if request.param == "worked out":
+        monkeypatch.setattr(FactorEngine, "_lookup_at", lambda *arguments: None)
+
+
+@pytest.mark.usefixtures("conditionals")
 @pytest.mark.parametrize("zeros", [0, 0.3])
 @pytest.mark.parametrize("options", [{}, {"scan": "random"}, {"blocks": [[0, 3, 4], [4, 1]]}])
 @pytest.mark.parametrize("beta", [0, 1.5])
@@ -38,6 +47,7 @@ def test_sweeps(zeros, options, beta):
     np.testing.assert_allclose(out.energy[:, -1], model.energy(out.states), atol=1e-9)
 
 
+@pytest.mark.usefixtures("conditionals")
 @pytest.mark.parametrize("zeros", [0, 0.2])
 @pytest.mark.parametrize("method", ["gibbs", "tempering"])
 def test_sampled_queries(method, zeros):

@@ -77,6 +77,29 @@ def test_small_lattices(shape, periodic, coupling, potts, per_site):
     assert answer.log_evidence == pytest.approx(exact.log_total)
 
 
+@pytest.mark.parametrize("largest", [1, 3, 40])
+def test_couplings_that_are_multiples_of_one_unit(largest):
+    """They are counted in bytes, unless a site's sum is too large for that."""
+    rng = np.random.default_rng(largest)
+    upper = np.triu(rng.integers(-largest, largest + 1, (10, 10)), 1)
+    upper[0, 1] = 1
+    J, h = (upper + upper.T) * 0.375, rng.normal(0, 0.3, 10)
+    model, exact = fm.MRF.ising(J, h), Enumerated([(-1, 1)] * 10, ising_energy(J, h), 1 / largest)
+    out = model.gibbs(300, warmup=30, beta=1 / largest, chains=64, rng=1)
+    exact.check_sweeps(out)
+    np.testing.assert_allclose(out.energy[:, -1], model.energy(out.states), atol=1e-9)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_sweeps_without_a_tally_make_the_same_moves(whole):
+    """Warm-up decides by a rough exponential, and sweeps with a tally by the exact one."""
+    J, h = random_ising(1, 200)
+    model = fm.MRF.ising(np.sign(J) if whole else J, h)
+    options = {"beta": 0.05, "chains": 8, "rng": 2}
+    tallied, rough = model.gibbs(1001, **options), model.gibbs(1, warmup=1000, **options)
+    np.testing.assert_array_equal(tallied.states, rough.states)
+
+
 @pytest.mark.parametrize("potts", [None, 4])
 @pytest.mark.parametrize("periodic", [True, False])
 @pytest.mark.parametrize("shape", [(4099,), (5, 63), (6, 65), (3, 2049), (301, 257), (35, 33, 67)])

@@ -65,6 +65,24 @@ def test_python_callback(vectorized):
     assert fm.Target(log_prob, [0, 0], vectorized=vectorized).mode == "traced"
 
 
+def test_a_callback_gets_its_own_values_by_name():
+    kept = []
+
+    def log_prob(a, m, k):
+        kept.append((a, m, k, m.copy()))
+        return normal(a - 5) + normal(m) + (0 if 0 <= k <= 4 else -np.inf)
+
+    init = {"a": 1, "m": np.zeros((2, 1)), "k": fm.Integer(0)}
+    kernel = fm.Cycle(
+        [fm.RandomWalk(on=["a", "m"]), fm.Independence(fm.dist.Binomial(4, 0.5), on="k")]
+    )
+    run = fm.sample(fm.Target(log_prob, init, mode="python"), kernel=kernel, draws=4000, rng=1)
+    assert_moments(run["a"], 5, 1)
+    assert_moments(run["k"], 2, 2**0.5)
+    assert {(type(a), m.shape, type(k)) for a, m, k, _ in kept} == {(np.float64, (2, 1), np.int64)}
+    assert all(np.array_equal(m, then) for _, m, _, then in kept[::50])
+
+
 def test_shapes_of_a_run():
     def log_prob(a, m):
         return normal(a - 5) + normal(m)

@@ -24,8 +24,14 @@ def matrices(x):
     return np.sum(parts[0] * parts[1]) + np.linalg.slogdet(matrix @ matrix)[1]
 
 
+def over_lanes(x):
+    variance = (x[0] * DESIGN[:20, 0] + x[1]) ** 2 + np.exp(x[2])
+    return -np.sum(np.log(variance) + variance * (DESIGN[:20] @ x))
+
+
 def tape_of(function):
-    return fm.Target(function, np.ones(6), mode="traced")._space.gradient_tape
+    space = fm.Target(function, np.ones(6), mode="traced")._space
+    return space.lane_tape(16) if function is over_lanes else space.gradient_tape
 
 
 def changed(tape, field, position, value):
@@ -52,7 +58,7 @@ def test_each_kind_of_damage_is_named():
             Machine(each)
 
 
-@pytest.mark.parametrize("function", [regression, matrices])
+@pytest.mark.parametrize("function", [regression, matrices, over_lanes])
 def test_random_damage_is_refused_or_harmless(function):
     tape, generator = tape_of(function), np.random.default_rng(1)
     values = [-(2**63), -(2**31), -1, 0, 1, 2, 7, 9, 33, 1000, tape.memory, 2**32, 2**63 - 1]
@@ -66,5 +72,5 @@ def test_random_damage_is_refused_or_harmless(function):
         except ValueError:
             refused += 1
         else:
-            machine(np.ones(6), stream=Stream((1, 2, 3, 4)))
+            machine(np.ones(6 * tape.lanes), stream=Stream((1, 2, 3, 4)))
     assert 0.1 * trials < refused < 0.9 * trials
