@@ -45,12 +45,26 @@ FM_INLINE void fetch(const double *table, int64_t span, const vi *at, vd *out) {
     for (int i = 0; i < VECTORS; i++) out[i] = gather(table, at[i]);
 }
 
-/* A binary search without branches. */
+/* A search without branches. */
 static void draw(const fm_address *parents, const double *below, int64_t size, const double *uniforms,
                  const int64_t *states, int64_t *drawn) {
     vi rows[VECTORS], probes[VECTORS], *found = (vi *)drawn;
     vd levels[VECTORS];
     locate(parents, states, rows);
+#if FM_WIDTH == 4
+    if (size <= 4) { /* one load for a whole row beats a gather for each step */
+        const __m256i present = (__m256i)v_first(size);
+        const double *table = below + parents->offset;
+        int64_t at[FM_BATCH];
+        memcpy(at, rows, sizeof at);
+#pragma GCC unroll 4
+        for (int i = 0; i < FM_BATCH; i++) {
+            vm reached = v_le(_mm256_maskload_pd(table + at[i], present), v_splat(uniforms[i]));
+            drawn[i] = __builtin_popcount(v_any(reached)) + size - 5;
+        }
+        return;
+    }
+#endif
     for (int i = 0; i < VECTORS; i++) found[i] = (vi){0};
     for (int64_t half; (half = size / 2); size -= half) {
         for (int i = 0; i < VECTORS; i++) probes[i] = rows[i] + found[i] + half;
@@ -75,6 +89,10 @@ static void exponentiate(double *values, double shift) {
     for (int i = 0; i < FM_BATCH; i += FM_WIDTH) v_store(values + i, v_exp(v_load(values + i) - shift));
 }
 
+static void narrow(int8_t *restrict out, const int64_t *restrict states, int64_t count) {
+    for (int64_t i = 0; i < count; i++) out[i] = (int8_t)states[i];
+}
+
 #define FEW_STATES 8
 
 static void tally(const int64_t *states, int64_t size, const double *weights, double *sums) {
@@ -95,4 +113,4 @@ static void tally(const int64_t *states, int64_t size, const double *weights, do
     }
 }
 
-const fm_ancestral_kernels FM_TABLE(fm_ancestral) = {draw, score, exponentiate, tally};
+const fm_ancestral_kernels FM_TABLE(fm_ancestral) = {draw, score, exponentiate, narrow, tally};

@@ -23,6 +23,7 @@ typedef struct {
     void (*score)(const fm_address *, const double *log_tables, const int64_t *states, double *log_weights);
     /* values = exp(values - shift) */
     void (*exponentiate)(double *values, double shift);
+    void (*narrow)(int8_t *out, const int64_t *states, int64_t count);
     /* Adds w, w^2 and w^2 again to the row of `sums` for each sample's state. */
     void (*tally)(const int64_t *states, int64_t size, const double *weights, double *sums);
 } fm_ancestral_kernels;

@@ -41,8 +41,6 @@ FM_INLINE void store_part(double *to, vd x, ptrdiff_t filled) {
 #define EACH_SHIFT(X, x) (x = X(x, MOVED(x, 1)), x = X(x, MOVED(x, 2)), x = X(x, MOVED(x, 4)))
 FM_INLINE vd last_lane(vd x) { return _mm512_permutexvar_pd(_mm512_set1_epi64(7), x); }
 FM_INLINE int count_true(vm m) { return __builtin_popcount(m); }
-FM_INLINE vd larger_integer(vd a, vd b) { return (vd)_mm512_max_epi64((__m512i)a, (__m512i)b); }
-FM_INLINE vd smaller_integer(vd a, vd b) { return (vd)_mm512_min_epi64((__m512i)a, (__m512i)b); }
 #else
 #if FM_WIDTH == 4
 #define EACH_SHIFT(X, x)                                                       \
@@ -54,8 +52,6 @@ FM_INLINE int count_true(vm m) { return __builtin_popcount(v_any(m)); }
 FM_INLINE int count_true(vm m) { return (int)-(m[0] + m[1]); }
 #endif
 FM_INLINE vd last_lane(vd x) { return v_splat(x[FM_WIDTH - 1]); }
-FM_INLINE vd larger_integer(vd a, vd b) { return v_select((vm)((vi)a < (vi)b), b, a); }
-FM_INLINE vd smaller_integer(vd a, vd b) { return v_select((vm)((vi)a < (vi)b), a, b); }
 #endif
 
 FM_INLINE vd plus(vd a, vd b) { return a + b; }
@@ -85,19 +81,12 @@ static double peak(const double *logs, ptrdiff_t n) {
     return v_any(undefined) ? NAN : largest_lane(top);
 }
 
-/* As v_exp, where neither overflow nor underflow can occur. */
-FM_INLINE vd moderate_exp(vd x) {
-    vd shifted = v_line(x, M_LOG2E, FM_ROUNDER), k = shifted - FM_ROUNDER;
-    vd r = v_fma(k, v_splat(-FM_LN2_LOW), v_fma(k, v_splat(-FM_LN2_HIGH), x));
-    return (vd)((vu)(1 + v_fma(r * r, v_exp_series(r), r)) + ((vu)shifted << 52));
-}
-
 static void exponentiate(double *out, const double *logs, double top, ptrdiff_t n) {
     if (top == -INFINITY) top = 0;
     /* Weights this small count for nothing, and their squares would be slow subnormals. */
     EACH_PART(n, vd x = load_part(logs + i, filled, -INFINITY) - top;
               vm counts = v_lt(v_splat(-300), x);
-              v_store(out + i, v_keep(counts, moderate_exp(v_larger(v_splat(-300), x)))););
+              v_store(out + i, v_keep(counts, v_exp_moderate(v_larger(v_splat(-300), x)))););
 }
 
 static void positions(double *out, const double *weights, ptrdiff_t n, double scale, double origin,
@@ -136,10 +125,11 @@ static void count_strata(int64_t *out, const double *weights, ptrdiff_t n, doubl
     const int exponent = exponent_above((double)most + 3), bits = 52 - exponent;
     const int64_t stratum = (int64_t)edge, one = (int64_t)1 << bits;
     const vd rounder = v_splat((double)((int64_t)1 << exponent));
-    const vi zero = {0}, limit = zero + most;
-    vi before = zero + (int64_t)((edge - (double)stratum) * (double)one);
-    /* A position, plus this, less its stratum's point, has the points below it as its whole part. */
-    const int64_t lift = (stratum - first) * one + one - 1, offset = (int64_t)(u * (double)one);
+    vi before = (vi){0} + (int64_t)((edge - (double)stratum) * (double)one);
+    /* A position, plus this, less its stratum's point, has the points below it as its whole part. The
+     * margin keeps that positive, whatever the rounding. */
+    const int64_t margin = 4, lift = (stratum - first + margin) * one + one - 1;
+    const int64_t offset = (int64_t)(u * (double)one);
     EACH_PART(
         n, __builtin_prefetch(weights + i + AHEAD);
         vi w = (vi)v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - (vi)rounder;
@@ -149,8 +139,9 @@ static void count_strata(int64_t *out, const double *weights, ptrdiff_t n, doubl
             vu k = ((vu)place >> bits) + (uint64_t)stratum;
             count = place + lift - (vi)stratum_points(seed, k, bits);
         } else count = place + (lift - offset);
-        count = (vi)((vu)larger_integer((vd)count, (vd)zero) >> bits);
-        count = (vi)smaller_integer((vd)count, (vd)limit); memcpy(out + i, &count, sizeof count););
+        count = (vi)((vu)count >> bits) - margin; memcpy(out + i, &count, sizeof count););
+    for (ptrdiff_t i = 0; i < n && out[i] < 0; i++) out[i] = 0;
+    for (ptrdiff_t i = n - 1; i >= 0 && out[i] > most; i--) out[i] = most;
 }
 
 /* Marks each parent's first offspring, and takes a running maximum; in 16 bits, eight at a time. */

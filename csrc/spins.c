@@ -53,24 +53,26 @@ FM_INLINE void find_log_odds(const fm_spin_graph *graph, const uint8_t *spins, p
 #define SPREAD(i) (((((i) * 0x0101010101010101ull) & 0x8040201008040201ull) + 0x7f7f7f7f7f7f7f7full) >> 7 & 0x0101010101010101ull)
 static const uint64_t bytes_of[256] = {EACH_BYTE(SPREAD)};
 
-/* As find_log_odds, where the gains are whole: all replicas are counted in the bytes of one word. */
-FM_INLINE void count_log_odds(const fm_spin_graph *graph, const uint8_t *spins, ptrdiff_t site, vd *odds) {
+/* Where the gains are whole multiples, all replicas are counted at once, in the bytes of one word. */
+FM_INLINE uint64_t count_multiples(const fm_spin_graph *graph, const uint8_t *spins, ptrdiff_t site) {
     const uint64_t middle = 0x8080808080808080ull;
     uint64_t counts = middle;
     for (int64_t at = graph->starts[site]; at < graph->starts[site + 1]; at += 2)
         for (int k = 0; k < 2; k++)
             counts += (uint64_t)graph->multiples[at + k] * bytes_of[spins[graph->neighbours[at + k]]];
-    counts ^= middle;
-    for (int part = 0; part < PARTS; part++, counts >>= 8 * FM_WIDTH % 64) {
+    return counts ^ middle;
+}
+
+FM_INLINE vd counts_in(const uint64_t *word, int part) {
 #if FM_WIDTH == 8
-        vd units = _mm512_cvtepi32_pd(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128((int64_t)counts)));
+    return (void)part, _mm512_cvtepi32_pd(_mm256_cvtepi8_epi32(_mm_cvtsi64_si128((int64_t)*word)));
 #elif FM_WIDTH == 4
-        vd units = _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128((int32_t)counts)));
+    int32_t half;
+    memcpy(&half, (const char *)word + 4 * part, 4);
+    return _mm256_cvtepi32_pd(_mm_cvtepi8_epi32(_mm_cvtsi32_si128(half)));
 #else
-        vd units = {(int8_t)counts, (int8_t)(counts >> 8)};
+    return (vd){(int8_t)(*word >> 16 * part), (int8_t)(*word >> (16 * part + 8))};
 #endif
-        odds[part] = v_line(units, graph->unit, graph->bias[site]);
-    }
 }
 
 /* These two make a level negative where the uniform number says up. This one fails if some draw is
@@ -86,8 +88,10 @@ FM_INLINE int find_rough_levels(vd *levels, const vd *odds, const vd *uniforms, 
 
 FM_INLINE void find_levels(vd *levels, const vd *odds, const vd *uniforms, double beta, ptrdiff_t n,
                            double *tally) {
+    for (ptrdiff_t i = 0; i < n; i++) levels[i] = v_clamp(-beta * odds[i], -700, 700);
+    for (ptrdiff_t i = 0; i < n; i++) levels[i] = v_exp_moderate(levels[i]);
     for (ptrdiff_t i = 0; i < n; i++) {
-        vd inverse_chance = 1 + v_exp(-beta * odds[i]);
+        vd inverse_chance = 1 + levels[i];
         levels[i] = uniforms[i] * inverse_chance - 1;
         if (tally) v_store(tally + i * FM_WIDTH, v_load(tally + i * FM_WIDTH) + 1 / inverse_chance);
     }
@@ -100,10 +104,15 @@ static void sweep_runs(const fm_spin_graph *graph, uint8_t *spins, double *tally
     for (ptrdiff_t run = first; run < last; run++) {
         const ptrdiff_t start = graph->run_starts[run], count = graph->run_starts[run + 1] - start;
         stream->fill->uniform(stream, (double *)uniforms, count * FM_REPLICAS);
-        if (graph->multiples)
-            for (ptrdiff_t i = 0; i < count; i++) count_log_odds(graph, spins, start + i, odds + i * PARTS);
-        else
+        if (graph->multiples) {
+            uint64_t words[FM_LONGEST_RUN];
+            for (ptrdiff_t i = 0; i < count; i++) words[i] = count_multiples(graph, spins, start + i);
+            for (ptrdiff_t i = 0; i < count; i++)
+                for (int part = 0; part < PARTS; part++)
+                    odds[i * PARTS + part] = v_line(counts_in(words + i, part), graph->unit, graph->bias[start + i]);
+        } else {
             for (ptrdiff_t i = 0; i < count; i++) find_log_odds(graph, spins, start + i, odds + i * PARTS);
+        }
         if (tally || !find_rough_levels(levels, odds, uniforms, beta, count * PARTS))
             find_levels(levels, odds, uniforms, beta, count * PARTS, tally ? tally + start * FM_REPLICAS : NULL);
         for (ptrdiff_t i = 0; i < count; i++) {

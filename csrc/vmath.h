@@ -50,6 +50,13 @@ FM_INLINE vd v_exp(vd x) {
     return v_keep(~vanishes, v_scale(1 + v_fma(r * r, v_exp_series(r), r), k));
 }
 
+/* As v_exp, where neither overflow nor underflow can occur. */
+FM_INLINE vd v_exp_moderate(vd x) {
+    vd shifted = v_line(x, M_LOG2E, FM_ROUNDER), k = shifted - FM_ROUNDER;
+    vd r = v_fma(k, v_splat(-FM_LN2_LOW), v_fma(k, v_splat(-FM_LN2_HIGH), x));
+    return (vd)((vu)(1 + v_fma(r * r, v_exp_series(r), r)) + ((vu)shifted << 52));
+}
+
 /* exp(x) - 1 as the returned head plus *tail, for -40 <= x <= 700. */
 FM_INLINE vd v_expm1_parts(vd x, vd *tail) {
     vd k = v_line(x, M_LOG2E, FM_ROUNDER) - FM_ROUNDER;

@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,6 +10,7 @@ AVAILABLE_SIMD: tuple[str, ...]
 SIMD: str
 
 def openmp_thread_limit() -> int: ...
+def aligned_zeros(size: int, dtype: type = ...) -> NDArray[Any]: ...
 def draw_key(rng: Seed) -> Key: ...
 
 class Arena:

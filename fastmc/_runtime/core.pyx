@@ -64,6 +64,12 @@ cdef int64_t* integers_of(object array) except? NULL:
     return <int64_t*>data_of(array, INTEGER)
 
 
+def aligned_zeros(size, dtype=np.float64):
+    """An array of eight-byte numbers that starts on a cache line."""
+    raw = np.zeros(size + 8, dtype)
+    return raw[-raw.__array_interface__["data"][0] % 64 // 8:][:size]
+
+
 cdef class Arena:
     """Zeroed, 64-byte aligned memory that lives as long as this object.
 

@@ -11,6 +11,8 @@ cdef extern from "platform.h" nogil:
     int fm_thread_number()
     int fm_thread_limit()
     double fm_now()
+    int fm_present_core()
+    void fm_leave_core(int core)
     void fm_nap()
     int64_t fm_fetch_add(int64_t* counter, int64_t amount)
     int64_t fm_peek(int64_t* counter)

@@ -8,9 +8,11 @@ from libc.stdint cimport int64_t
 from fastmc._runtime.core cimport Arena
 from fastmc._runtime.csrc cimport (
     fm_fetch_add,
+    fm_leave_core,
     fm_nap,
     fm_now,
     fm_peek,
+    fm_present_core,
     fm_thread_number,
     sched_yield,
 )
@@ -92,7 +94,14 @@ cdef void work_through(Slice* shared) noexcept nogil:
 
 
 cdef void work_in_parallel(Slice* shared, int threads) noexcept nogil:
+    cdef int home = fm_present_core()
     with parallel(num_threads=threads):
+        # In virtual machines, Linux often wakes a thread on the caller's core and leaves it there
+        # for milliseconds, while another core is idle.
+        if fm_thread_number():
+            fm_leave_core(home)
+        else:
+            sched_yield()
         work_through(shared)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastmc._runtime.core import draw_key
+from fastmc._runtime.core import aligned_zeros, draw_key
 from fastmc._runtime.tasks import run_tasks
 from fastmc._runtime.types import Floats, Integers
 from fastmc.discrete._chain import Chain, FactorChain
@@ -198,7 +198,7 @@ class ReplicaEngine(Engine):
         return np.unpackbits(np.stack(raw)[:, self.place], axis=0, bitorder="little").view(np.int8)
 
     def new_tally(self) -> NDArray[Any]:
-        return np.zeros((len(self.sizes), self.lanes))
+        return aligned_zeros(len(self.sizes) * self.lanes).reshape(-1, self.lanes)
 
     def marginals(self, tally: NDArray[Any], sweeps: int) -> Floats:
         up = tally[self.place].T / sweeps

@@ -28,6 +28,7 @@ cdef extern from "ancestral.h" nogil:
         void (*score)(const fm_address*, const double* log_tables, const int64_t* states,
                       double* log_weights) noexcept nogil
         void (*exponentiate)(double* values, double shift) noexcept nogil
+        void (*narrow)(int8_t* out, const int64_t* states, int64_t count) noexcept nogil
         void (*tally)(const int64_t* states, int64_t size, const double* weights,
                       double* sums) noexcept nogil
 
@@ -113,8 +114,7 @@ cdef class Recorder(Ancestral):
             row = self.states + variable * FM_BATCH
             out = self.out + (variable * self.columns + self.first + self.progress) * self.item_size
             if self.item_size == 1:
-                for i in range(count):
-                    (<int8_t*>out)[i] = <int8_t>row[i]
+                kernels.narrow(<int8_t*>out, row, count)
             elif self.item_size == 2:
                 for i in range(count):
                     (<int16_t*>out)[i] = <int16_t>row[i]

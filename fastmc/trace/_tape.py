@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fastmc._runtime.core import aligned_zeros
 from fastmc._runtime.types import Floats, Integers
 from fastmc.trace._machine import OPCODES
 
@@ -68,8 +69,7 @@ class _Pool:
         return start
 
     def build(self, dtype: type) -> NDArray[Any]:
-        raw: NDArray[Any] = np.zeros(self.size + 2 * VECTOR, dtype)
-        pool = raw[-raw.__array_interface__["data"][0] % 64 // 8 :][: self.size + VECTOR]
+        pool = aligned_zeros(self.size + VECTOR, dtype)
         for start, entry in self.entries:
             values = np.asarray(entry)
             pool[start : start + values.size].reshape(values.shape)[...] = values
