@@ -1,4 +1,4 @@
-/* Vector fills of a stream. The bits and uniforms are the same on every instruction set. */
+/* Vector fills of a stream. The bits, uniforms and normals are the same on every instruction set. */
 #include "stream.h"
 #include "vmath.h"
 
@@ -33,8 +33,7 @@ FM_INLINE vd minus_log_uniform(vu bits) {
 
 FM_INLINE void put(void *out, ptrdiff_t at, vd x) { memcpy((char *)out + 8 * at, &x, sizeof x); }
 
-/* Each law below writes n values, a whole number of its groups. Long formulas run in passes of
- * their own, where the CPU can overlap several vectors and the generators need no registers. */
+/* These write n values, a multiple of FM_GENERATORS. */
 FM_INLINE void bits_groups(generators *g, void *out, ptrdiff_t n) {
     for (ptrdiff_t i = 0; i < n; i += FM_GENERATORS)
         for (int part = 0; part < PARTS; part++) put(out, i + part * FM_WIDTH, (vd)next_bits(g, part));
@@ -46,48 +45,31 @@ FM_INLINE void uniform_groups(generators *g, double *out, ptrdiff_t n) {
             v_store(out + i + part * FM_WIDTH, open_unit(next_bits(g, part)));
 }
 
+/* In a pass of their own, the logarithms overlap, and have the registers to themselves. */
 FM_INLINE void exponential_groups(generators *g, double *out, ptrdiff_t n) {
     bits_groups(g, out, n);
     for (ptrdiff_t i = 0; i < n; i += FM_WIDTH) v_store(out + i, minus_log_uniform((vu)v_load(out + i)));
 }
 
-#define EACH_PAIR(radius, angle)                                                   \
-    for (double *group = out; group < out + n; group += 2 * FM_GENERATORS)         \
-        for (double *radius = group, *angle = group + FM_GENERATORS;               \
-             radius < group + FM_GENERATORS; radius += FM_WIDTH, angle += FM_WIDTH)
-
-/* Box-Muller. The angle is drawn in one quarter turn, and two spare bits reflect it round the circle. */
-FM_INLINE void normal_groups(generators *g, double *out, ptrdiff_t n) {
-    bits_groups(g, out, n);
-    EACH_PAIR(first, second) v_store(first, 2 * minus_log_uniform((vu)v_load(first)));
-    EACH_PAIR(first, second) {
-        vd radius = v_sqrt(v_load(first)), sine, cosine;
-        vu bits = (vu)v_load(second);
-        v_sincos_small(v_line(open_unit(bits), M_PI_2, -M_PI_4), v_splat(-0.0), &sine, &cosine);
-        cosine = v_flip_sign(cosine, bits << 52);
-        vm swap = v_low_bit(bits >> 10);
-        v_store(first, radius * v_select(swap, sine, cosine));
-        v_store(second, radius * v_select(swap, cosine, sine));
-    }
-}
-
-#define DEFINE_FILL(law, type, group)                                       \
-    static void fill_##law(fm_stream *stream, type *out, ptrdiff_t n) {     \
-        generators g;                                                       \
-        memcpy(&g, stream->state, sizeof g);                                \
-        const ptrdiff_t whole = n / (group) * (group);                      \
-        for (ptrdiff_t i = 0; i < whole; i += STRETCH)                      \
+#define DEFINE_FILL(law, type)                                                    \
+    static void fill_##law(fm_stream *stream, type *out, ptrdiff_t n) {           \
+        generators g;                                                             \
+        memcpy(&g, stream->state, sizeof g);                                      \
+        const ptrdiff_t whole = n / FM_GENERATORS * FM_GENERATORS;                \
+        for (ptrdiff_t i = 0; i < whole; i += STRETCH)                            \
             law##_groups(&g, out + i, whole - i < STRETCH ? whole - i : STRETCH); \
-        if (whole < n) {                                                    \
-            type last[group];                                               \
-            law##_groups(&g, last, group);                                  \
-            memcpy(out + whole, last, (size_t)(n - whole) * sizeof(type));  \
-        }                                                                   \
-        memcpy(stream->state, &g, sizeof g);                                \
+        if (whole < n) {                                                          \
+            type last[FM_GENERATORS];                                             \
+            law##_groups(&g, last, FM_GENERATORS);                                \
+            memcpy(out + whole, last, (size_t)(n - whole) * sizeof(type));        \
+        }                                                                         \
+        memcpy(stream->state, &g, sizeof g);                                      \
     }
-DEFINE_FILL(bits, uint64_t, FM_GENERATORS)
-DEFINE_FILL(uniform, double, FM_GENERATORS)
-DEFINE_FILL(exponential, double, FM_GENERATORS)
-DEFINE_FILL(normal, double, 2 * FM_GENERATORS)
+DEFINE_FILL(bits, uint64_t)
+DEFINE_FILL(uniform, double)
+DEFINE_FILL(exponential, double)
 
-const fm_random_kernels FM_TABLE(fm_random) = {fill_bits, fill_uniform, fill_normal, fill_exponential};
+#include "ziggurat.h"
+
+const fm_random_kernels FM_TABLE(fm_random) = {build_ziggurat, fill_bits, fill_uniform, fill_normal,
+                                               fill_exponential};

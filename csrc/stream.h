@@ -14,6 +14,7 @@ typedef struct fm_stream fm_stream;
 
 /* Each fill writes exactly n values and advances every generator equally. */
 typedef struct {
+    void (*prepare)(void); /* once, before any other */
     void (*bits)(fm_stream *, uint64_t *out, ptrdiff_t n);
     void (*uniform)(fm_stream *, double *out, ptrdiff_t n); /* on the open interval (0, 1) */
     void (*normal)(fm_stream *, double *out, ptrdiff_t n);

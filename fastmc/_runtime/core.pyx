@@ -36,6 +36,7 @@ if SIMD not in AVAILABLE_SIMD:
     raise ImportError(f"FASTMC_SIMD is {SIMD!r}, but this machine runs only {AVAILABLE_SIMD}")
 simd_level = AVAILABLE_SIMD.index(SIMD)
 vectors = pick_vectors(simd_level)
+pick_random(simd_level).prepare()
 
 
 def openmp_thread_limit():

@@ -23,6 +23,7 @@ cdef extern from "stream.h" nogil:
     enum: FM_BUFFER
 
     ctypedef struct fm_random_kernels:
+        void (*prepare)() noexcept nogil
         void (*bits)(fm_stream*, uint64_t* out, Py_ssize_t n) noexcept nogil
         void (*uniform)(fm_stream*, double* out, Py_ssize_t n) noexcept nogil
         void (*normal)(fm_stream*, double* out, Py_ssize_t n) noexcept nogil

@@ -1,6 +1,5 @@
 """The table of results."""
 
-import html
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -51,6 +50,8 @@ class Summary:
         return self._text(_MOST_ROWS)
 
     def _repr_html_(self) -> str:
+        import html
+
         def row(cells: list[str], tag: str) -> str:
             name, *rest = map(html.escape, cells)
             return f"<tr><th>{name}</th>{''.join(f'<{tag}>{x}</{tag}>' for x in rest)}</tr>"

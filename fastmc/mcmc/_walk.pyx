@@ -67,7 +67,8 @@ cdef class WalkStepper(Stepper):
         self.columns = self.arena.keep_doubles(self.dense_size * padded)
         self.products = self.arena.keep_doubles(self.dense_size * padded)
         self.work = self.arena.doubles(self.dense_size * padded)
-        self.proposal, self.noise = self.arena.doubles(padded), self.arena.doubles(padded)
+        self.proposal = self.density.inlet if self.density.inlet else self.arena.doubles(padded)
+        self.noise = self.arena.doubles(padded)
         if self.adapts:
             for i in range(size):
                 self.scale[i] = 1

@@ -25,6 +25,7 @@ cdef class Density:
     cdef Arena arena
     cdef Ledger* ledger
     cdef double* undefined_point
+    cdef double* inlet  # a padded point here needs no copy for its value alone; may be NULL
 
     # Subclasses implement these two. Samplers call `evaluate` and `evaluate_rows` instead.
     cdef int compute(self, const double* x, double* gradient, double* value) noexcept nogil

@@ -91,12 +91,15 @@ cdef class TapeDensity(Density):
         if gradient_tape is not None:
             self.with_gradient = Machine(gradient_tape)
         self.plain = self.with_gradient if value_tape is None else Machine(value_tape)
+        if self.size > 1:  # a scalar shares its vector with others
+            self.inlet = self.plain.inputs[0]
         if lane_tape is not None:
             self.over_lanes, self.lanes = Machine(lane_tape), lane_tape.lanes
 
     cdef int compute(self, const double* x, double* gradient, double* value) noexcept nogil:
         if gradient == NULL:
-            vectors.copy(self.plain.inputs[0], x, self.size)
+            if x != self.inlet:
+                vectors.copy(self.plain.inputs[0], x, self.size)
             run_machine(self.plain, NULL)
             value[0] = self.plain.outputs[0][0]
         else:

@@ -1,6 +1,5 @@
 """How a point shaped like `init` lies in one flat array."""
 
-import difflib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -42,6 +41,8 @@ class Layout:
     def entry(self, name: str) -> Entry:
         names = [entry.name for entry in self.entries]
         if name not in names:
+            import difflib
+
             near = difflib.get_close_matches(str(name), names, 1)
             hint = f"did you mean {near[0]!r}?" if near else f"the names are {names}"
             raise KeyError(f"there is no parameter {name!r}; {hint}")

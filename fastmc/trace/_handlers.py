@@ -3,8 +3,8 @@
 import contextlib
 import dis
 import functools
+import os
 import sys
-import sysconfig
 from collections.abc import Callable, Iterator
 from types import CodeType, FrameType, TracebackType
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 from fastmc.trace._node import Untraceable
 
 _LIBRARIES = frozenset(["fastmc", "numpy", "scipy", "pandas", "numba", "jax", "torch"])
-_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_STANDARD_LIBRARY = os.path.dirname(dis.__file__)
 
 
 def is_library(module_name: object) -> bool:

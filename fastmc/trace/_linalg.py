@@ -2,7 +2,6 @@
 
 import functools
 import math
-import string
 from collections.abc import Callable
 from typing import Any
 
@@ -93,7 +92,7 @@ def _einsum(recorder: Recorder, subscripts: Any, *operands: Any, optimize: Any =
         raise Untraceable("numpy.einsum with lists of axes")
     arrays = [traced(recorder, operand) for operand in operands]
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
-    spare = [letter for letter in string.ascii_letters if letter not in subscripts]
+    spare = [x for x in map(chr, range(128)) if x.isalpha() and x not in subscripts]
     labels, batch = [], 0
     for term, array in zip(inputs.split(","), arrays, strict=True):
         unnamed = array.ndim - len(term) + 3 if "..." in term else 0

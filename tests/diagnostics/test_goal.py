@@ -14,6 +14,7 @@ def test_a_run_goes_on_until_its_targets_are_met(kernel):
     assert_same(run, sample(kernel, warmup=1000, draws=run.draws.shape[1]))
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*diverged")  # now and then, in the neck of this model
 def test_the_length_depends_on_the_seed_alone(tmp_path):
     expected = sample(target_ess=2000, threads=1)
     assert_same(sample(target_ess=2000, threads=2), expected)

@@ -48,6 +48,14 @@ def test_draws_follow_their_law_and_are_uncorrelated(name, law):
             assert_close(np.corrcoef(values[lag:], values[:-lag])[0, 1], 0, levels.size**-0.5)
 
 
+def test_normal_draws_fill_the_wedges_and_the_tail_of_the_ziggurat():
+    stream, edges = Stream(draw_key(4)), np.r_[0:4:0.01, 4:5:0.1, np.inf]
+    counts = sum(np.histogram(np.abs(stream.normal(10**6)), edges)[0] for _ in range(20))
+    assert stats.chisquare(counts, np.diff(stats.halfnorm.cdf(edges)) * 2e7).pvalue > 1e-5
+    beyond = 2e7 * stats.halfnorm.sf(4.1)
+    assert_close(counts[edges[:-1] > 4.05].sum(), beyond, beyond**0.5)
+
+
 def test_streams_of_neighbouring_seeds_and_indices_share_nothing():
     bits = [Stream(draw_key(seed), index).bits(64) for seed in range(20) for index in range(20)]
     assert np.unique(bits).size == 400 * 64
