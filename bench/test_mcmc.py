@@ -89,7 +89,9 @@ def test_first_call(report, name, goal):
     report(f"first call, {name}: BlackJAX", theirs / mine, goal, f"{mine:.3f} s; {theirs:.1f} s")
 
 
-def test_random_walk(race, report):
+@pytest.mark.parametrize("proposal", ["given", "adapted"])
+def test_random_walk(race, report, proposal):
+    """The peers are always given the best scale."""
     import blackjax
     import jax
     import numba
@@ -130,17 +132,20 @@ def test_random_walk(race, report):
     }
 
     def ours(seed):
-        options = {"kernel": fm.RandomWalk(), "draws": steps, "rng": seed}
+        kernel = fm.RandomWalk(scale if proposal == "given" else None)
+        options = {"kernel": kernel, "draws": steps, "rng": seed}
         return fm.sample(lambda x: -0.5 * x @ x, np.zeros(size), **options).draws
 
     def checked_steps(draws):
         assert np.allclose(np.asarray(draws).var((0, 1)), 1, atol=0.1)
         return 4 * steps
 
-    timing = race(ours, peers, checked_steps, rounds=9)
+    timing = race(ours, peers, checked_steps, rounds=21)
     for peer, goal in (("BlackJAX", 10), ("numba", 1.5)):
         detail = f"{timing.ours * 1e9:.0f} ns a step; {timing.peers[peer] * 1e9:.0f} ns"
-        report(f"random walk, 10-d normal: {peer}", timing.peers[peer] / timing.ours, goal, detail)
+        report(
+            f"random walk, {proposal} scale: {peer}", timing.peers[peer] / timing.ours, goal, detail
+        )
 
 
 def test_two_threads(race, report):

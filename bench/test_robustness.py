@@ -35,6 +35,7 @@ def large_calls():
     size, dist = 3 * 10**7, fm.dist
     weights = np.random.default_rng(0).random(size)
     slow = np.cumsum(weights[: 10**7] - 0.5)
+    lazy_walk = sum(np.roll(np.eye(3000), step, 1) for step in (-1, 0, 1)) / 3
     return {
         "ESS of a long chain": call(fm.diagnostics.ess, draws=slow),
         "autocorr of a long chain": call(fm.diagnostics.autocorr, draws=slow),
@@ -45,6 +46,7 @@ def large_calls():
             fm.direct.importance, log_prob=normal, proposal=dist.Normal(), size=size
         ),
         "adaptive rejection": call(fm.direct.adaptive_rejection, log_prob=normal, size=size),
+        "mixing time": call(fm.MarkovChain(lazy_walk).mixing_time),
         "finite chain": call(fm.MarkovChain(np.full((3, 3), 1 / 3)).simulate, steps=size),
     }
 

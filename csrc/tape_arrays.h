@@ -146,18 +146,28 @@ ARRAY_OP(cumsum) {
     }
 }
 
+/* Goes on from the first element, in that direction. With one moderate factor for all, two steps
+ * are taken at once, which halves the time spent waiting for the last result. */
+FM_INLINE void recur_along(double *out, const double *a, ptrdiff_t a_step, const double *b,
+                           ptrdiff_t step, ptrdiff_t n) {
+    double y = *out = *b;
+    ptrdiff_t i = 1;
+    if (!a_step && fabs(*a) <= 2 && fabs(*a) > 1e-3)
+        for (const double factor = *a, square = factor * factor; i + 1 < n; i += 2) {
+            const double first = b[i * step], second = b[(i + 1) * step];
+            out[i * step] = s_fma(factor, y, first);
+            out[(i + 1) * step] = y = s_fma(square, y, s_fma(factor, first, second));
+        }
+    for (; i < n; i++) out[i * step] = y = s_fma(a[(i - (step < 0)) * a_step], y, b[i * step]);
+}
+
 /* out[i] = a[i] out[i - 1] + b[i], or its transpose if dims[1]. a holds dims[0] numbers: n or 1. */
 ARRAY_OP(recur) {
-    const double *a = in->a, *b = in->b;
-    double *out = in->out;
-    ptrdiff_t n = in->n, stride = in->dims[0] > 1;
-    if (in->dims[1]) {
-        double y = out[n - 1] = b[n - 1];
-        for (ptrdiff_t i = n - 1; i > 0; i--) out[i - 1] = y = s_fma(a[i * stride], y, b[i - 1]);
-    } else {
-        double y = out[0] = b[0];
-        for (ptrdiff_t i = 1; i < n; i++) out[i] = y = s_fma(a[i * stride], y, b[i]);
-    }
+    const ptrdiff_t n = in->n, last = n > 1 ? n - 1 : 0, stride = in->dims[0] > 1;
+    if (in->dims[1])
+        recur_along(in->out + last, in->a + last * stride, -stride, in->b + last, -1, n);
+    else
+        recur_along(in->out, in->a, stride, in->b, 1, n);
 }
 
 /* Row i of out is row index[i] of a. Rows are dims[0] wide. */

@@ -9,9 +9,9 @@ static void stretch(const fm_metric *metric, const double *x, double *out) {
     ptrdiff_t padded = metric->padded;
     double *weights = metric->scratch + 2 * padded;
     for (ptrdiff_t k = 0; k < metric->rank; k++)
-        weights[k] = metric->gain[k] * fm_dot(metric->rows + k * padded, x, padded);
-    fm_combine_rows(out, metric->rows, padded, weights, 1, metric->rank, padded);
-    EACH_VECTOR(i, padded) v_store(out + i, v_load(out + i) + v_load(x + i));
+        weights[k] = metric->gain[k] * fm_dot(metric->rows + k * padded, x, metric->size);
+    fm_combine_rows(out, metric->rows, padded, weights, 1, metric->rank, metric->size);
+    EACH_VECTOR(i, metric->size) v_store(out + i, v_load(out + i) + v_load(x + i));
 }
 
 static void drift(const fm_metric *metric, double step, const fm_phase *from, fm_phase *to) {
@@ -20,7 +20,7 @@ static void drift(const fm_metric *metric, double step, const fm_phase *from, fm
     double *position = to->position, *momentum = to->momentum, *velocity = metric->scratch;
     const int kind = metric->kind;
     vd whole = v_splat(step), half = v_splat(0.5 * step);
-    EACH_VECTOR(i, metric->padded) {
+    EACH_VECTOR(i, metric->size) {
         vd kicked = v_fma(half, v_load(force + i), v_load(old_momentum + i));
         v_store(momentum + i, kicked);
         if (kind == FM_DIAGONAL)
@@ -29,10 +29,10 @@ static void drift(const fm_metric *metric, double step, const fm_phase *from, fm
     if (kind == FM_DIAGONAL) return;
     if (kind == FM_DENSE)
         fm_combine_rows(velocity, metric->columns, metric->padded, momentum, 1, metric->size,
-                        metric->padded);
+                        metric->size);
     else
         stretch(metric, momentum, velocity);
-    EACH_VECTOR(i, metric->padded) {
+    EACH_VECTOR(i, metric->size) {
         vd factor = kind == FM_DENSE ? whole : whole * v_load(scale + i);
         v_store(position + i, v_fma(factor, v_load(velocity + i), v_load(start + i)));
     }
@@ -43,13 +43,13 @@ static void kick(const fm_metric *metric, double step, fm_phase *at) {
     double *force = at->force, *momentum = at->momentum, *scaled = metric->scratch;
     const int kind = metric->kind;
     if (kind == FM_DENSE) {
-        fm_combine_rows(force, metric->rows, metric->padded, gradient, 1, metric->size, metric->padded);
+        fm_combine_rows(force, metric->rows, metric->padded, gradient, 1, metric->size, metric->size);
     } else if (kind == FM_LOW_RANK) {
-        EACH_VECTOR(i, metric->padded) v_store(scaled + i, v_load(scale + i) * v_load(gradient + i));
+        EACH_VECTOR(i, metric->size) v_store(scaled + i, v_load(scale + i) * v_load(gradient + i));
         stretch(metric, scaled, force);
     }
     vd half = v_splat(0.5 * step), squares = {0};
-    EACH_VECTOR(i, metric->padded) {
+    EACH_VECTOR(i, metric->size) {
         vd push = kind == FM_DIAGONAL ? v_load(scale + i) * v_load(gradient + i) : v_load(force + i);
         vd kicked = v_fma(half, push, v_load(momentum + i));
         v_store(force + i, push);
@@ -59,7 +59,7 @@ static void kick(const fm_metric *metric, double step, fm_phase *at) {
     at->energy = 0.5 * v_sum(squares) - at->log_density;
 }
 
-/* For two or six vectors. The wide form adds them all up at once, by transposing. */
+/* For two or six vectors. The wide forms add several up at once, by transposing. */
 FM_INLINE int any_sum_not_positive(const vd *x, int count) {
 #if FM_WIDTH == 8
     vd pairs[3];
@@ -68,6 +68,13 @@ FM_INLINE int any_sum_not_positive(const vd *x, int count) {
 #define FOLD(a, b) (vd)(_mm512_shuffle_f64x2(a, b, 0x88) + _mm512_shuffle_f64x2(a, b, 0xdd))
     vd first = FOLD(pairs[0], pairs[count > 2]), second = count > 2 ? FOLD(pairs[2], pairs[2]) : first;
     return v_any(v_le(FOLD(first, second), v_splat(0)));
+#elif FM_WIDTH == 4
+    __m128d least = _mm_set1_pd(1);
+    for (int k = 0; k < count; k += 2) {
+        vd pair = _mm256_unpacklo_pd(x[k], x[k + 1]) + _mm256_unpackhi_pd(x[k], x[k + 1]);
+        least = _mm_min_pd(_mm256_castpd256_pd128(pair) + _mm256_extractf128_pd(pair, 1), least);
+    }
+    return _mm_movemask_pd(_mm_cmple_pd(least, _mm_setzero_pd())) != 0;
 #else
     int found = 0;
     for (int k = 0; k < count; k++) found |= v_sum(x[k]) <= 0;
@@ -75,11 +82,11 @@ FM_INLINE int any_sum_not_positive(const vd *x, int count) {
 #endif
 }
 
-static int join(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t padded) {
+static int join(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t n) {
     const fm_span a = *older, b = *newer;
     vd dots[6] = {{0}};
     if (a.first == a.last) { /* two single points, for which the three checks coincide */
-        EACH_VECTOR(i, padded) {
+        EACH_VECTOR(i, n) {
             vd first = v_load(a.first + i), last = v_load(b.first + i), sum = first + last;
             v_store(total + i, sum);
             dots[0] = v_fma(sum, first, dots[0]);
@@ -87,7 +94,7 @@ static int join(const fm_span *older, const fm_span *newer, double *total, ptrdi
         }
         return any_sum_not_positive(dots, 2);
     }
-    EACH_VECTOR(i, padded) {
+    EACH_VECTOR(i, n) {
         vd a_first = v_load(a.first + i), a_last = v_load(a.last + i), a_total = v_load(a.total + i);
         vd b_first = v_load(b.first + i), b_last = v_load(b.last + i), b_total = v_load(b.total + i);
         vd sum = a_total + b_total, a_and_next = a_total + b_first, b_and_previous = b_total + a_last;

@@ -34,7 +34,7 @@ typedef struct {
     /* The rest of it: sets force and energy, and applies half a kick. */
     void (*kick)(const fm_metric *, double step, fm_phase *at);
     /* Writes the momentum sum of two adjacent spans. True if they turn back, alone or across the join. */
-    int (*join)(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t padded);
+    int (*join)(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t n);
     /* out = the sum of `count` rows times their weights; with a base, out = base + factor * that. */
     void (*combine)(double *out, const double *base, double factor, const double *rows,
                     const double *weights, ptrdiff_t count, ptrdiff_t padded);

@@ -1,6 +1,7 @@
 # simd: random.c vectors.c
 """The instruction set in use, aligned memory, and random streams."""
 
+import math
 import os
 
 import numpy as np
@@ -65,10 +66,27 @@ cdef int64_t* integers_of(object array) except? NULL:
     return <int64_t*>data_of(array, INTEGER)
 
 
-def aligned_zeros(size, dtype=np.float64):
+cdef enum:
+    HUGE_PAGE = 1 << 21
+
+
+cdef object aligned_part(raw, Py_ssize_t size, Py_ssize_t alignment):
+    cdef Py_ssize_t start = -<uintptr_t>data_of(raw, BYTE) & (alignment - 1)
+    return raw[start : start + size]
+
+
+def aligned_zeros(Py_ssize_t size, dtype=np.float64):
     """An array of eight-byte numbers that starts on a cache line."""
-    raw = np.zeros(size + 8, dtype)
-    return raw[-raw.__array_interface__["data"][0] % 64 // 8:][:size]
+    return aligned_part(np.zeros(8 * size + 64, BYTE), 8 * size, 64).view(dtype)
+
+
+def result_array(tuple shape, dtype=np.float64):
+    """As `np.empty`. A large one lies on whole huge pages, and so takes far fewer page faults."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if not HUGE_PAGE <= size < 64 * HUGE_PAGE:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + 2 * HUGE_PAGE, BYTE)
+    return aligned_part(raw, size, HUGE_PAGE).view(dtype).reshape(shape)
 
 
 cdef class Arena:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastmc._runtime import blas
+from fastmc._runtime.core import result_array
 from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Integers, Key
 from fastmc._runtime.warn import ConvergenceWarning, warn
@@ -141,7 +142,7 @@ class Weigher:
 
     def _batch(self, key: Key, count: int) -> tuple[Floats, Floats]:
         if self.tape is not None:
-            return np.empty((count, self.source.size)), np.empty(count)
+            return result_array((count, self.source.size)), result_array((count,))
         points = self.source.rows(key[::-1], count)  # not the streams of the job
         return points, self._divisors(points)
 

@@ -208,7 +208,7 @@ class MarkovChain:
             checks.fits_in_memory("the powers of the matrix", size, "use spectral_gap()")
             powers.append(_squared(powers[-1]))
         for doublings in range(len(powers) - 2, -1, -1):
-            if is_far(further := reached @ powers[doublings]):
+            if is_far(further := _spectra.product(reached, powers[doublings])):
                 steps, reached = steps + 2**doublings, further
         return steps + 1
 
@@ -292,6 +292,6 @@ def _weights(name: str, values: Any, size: int) -> Floats:
 
 def _squared(matrix: Floats) -> Floats:
     """Without the normalisation, rounding errors would double with each squaring."""
-    square: Floats = matrix @ matrix
+    square = _spectra.product(matrix, matrix)
     square /= square.sum(1, keepdims=True)
     return square

@@ -10,6 +10,7 @@ MOST_DENSE_STATES = 5000
 _QUICK_DENSE_STATES = 500
 _PANEL = 64
 _SETS_AT_ONCE = 2**14
+_PRODUCTS_AT_ONCE = 10**9
 _MOST_RESTARTS = 300
 _LEAST_PIVOT = 1e-290
 
@@ -20,6 +21,14 @@ def check_dense(what: str, size: int) -> None:
             f"{what} needs a dense matrix, and so at most {MOST_DENSE_STATES} states; "
             f"this chain has {size}"
         )
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """A few rows at a time, since Ctrl-C is not seen while BLAS works."""
+    out, rows = np.empty((len(left), right.shape[1])), max(1, _PRODUCTS_AT_ONCE // right.size)
+    for first in range(0, len(left), rows):
+        np.matmul(left[first : first + rows], right, out=out[first : first + rows])
+    return out
 
 
 def stationary_law(rows: Any) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmc._runtime import blas, checks
-from fastmc._runtime.core import Stream
+from fastmc._runtime.core import Stream, result_array
 from fastmc._runtime.progress import progress_bar
 from fastmc._runtime.tasks import run_tasks
 from fastmc._runtime.threads import choose_threads
@@ -101,10 +101,8 @@ class Sampler:
         width, types = chain.width, chain.stepper.stat_types()
         size = chains * draws * self.row_size(chain)
         checks.fits_in_memory("the draws", size, "keep fewer and raise thin, or use a checkpoint")
-        stats: dict[str, Any] = {
-            name: np.empty((chains, draws), kind) for name, kind in types.items()
-        }
-        return Record(np.empty((chains, draws, width)), np.empty((chains, draws)), stats)
+        stats = {name: result_array((chains, draws), kind) for name, kind in types.items()}
+        return Record(result_array((chains, draws, width)), result_array((chains, draws)), stats)
 
     def run(self, starts: Floats, draws: int, threads: int | None, progress: bool | None) -> Record:
         """A whole run whose chains are not needed afterwards."""

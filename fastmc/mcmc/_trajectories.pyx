@@ -61,7 +61,7 @@ cdef class NutsStepper(Hamiltonian):
         older.weight += newer.weight
         older.last, older.total = newer.last, total
         older.in_use = bits_of(older) | ((older - 1).in_use if level else 0)
-        return vectors.join(&a, &b, total, self.padded)
+        return vectors.join(&a, &b, total, self.size)
 
     cdef int trajectory(self, const State* state, Outcome* outcome) noexcept nogil:
         cdef Tree stack[DEEPEST + 2]
