@@ -196,7 +196,7 @@ class MarkovChain:
         _spectra.check_dense("mixing_time", self.size)
 
         def is_far(power: Floats) -> bool:
-            return bool(np.abs(power - law).sum(1).max() / 2 > epsilon * (1 + 1e-12))
+            return _spectra.farthest(power, law) > epsilon * (1 + 1e-12)
 
         steps, reached, powers = 0, np.eye(self.size), [self._rows.toarray()]
         if not is_far(reached):

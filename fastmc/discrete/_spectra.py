@@ -31,6 +31,12 @@ def product(left: Floats, right: Floats) -> Floats:
     return out
 
 
+def farthest(laws: Floats, law: Floats) -> float:
+    """The greatest total-variation distance of a row from `law`, in slabs that stay in cache."""
+    slabs = (laws[first : first + _PANEL] for first in range(0, len(laws), _PANEL))
+    return max(float(np.abs(slab - law).sum(1).max()) for slab in slabs) / 2
+
+
 def stationary_law(rows: Any) -> Floats:
     """Of an irreducible chain, by censoring states (Grassmann, Taksar and Heyman).
 
