@@ -2,111 +2,158 @@
 
 #include "vmath.h"
 
-#define VECTORS (FM_BATCH / FM_WIDTH)
+#define FEW_STATES 8
+#define FEW_ROWS 64
 
-/* States and strides are below 2^32, which allows the quick multiplication. */
-#if FM_WIDTH == 8
-FM_INLINE vi times(vi x, int64_t by) { return (vi)_mm512_mul_epu32((__m512i)x, _mm512_set1_epi64(by)); }
-FM_INLINE vd gather(const double *table, vi at) { return _mm512_i64gather_pd((__m512i)at, table, 8); }
-#elif FM_WIDTH == 4
-FM_INLINE vi times(vi x, int64_t by) { return (vi)_mm256_mul_epu32((__m256i)x, _mm256_set1_epi64x(by)); }
-FM_INLINE vd gather(const double *table, vi at) { return (vd){table[at[0]], table[at[1]], table[at[2]], table[at[3]]}; }
-#else
-FM_INLINE vi times(vi x, int64_t by) { return (vi){x[0] * by, x[1] * by}; }
-FM_INLINE vd gather(const double *table, vi at) { return (vd){table[at[0]], table[at[1]]}; }
-#endif
-
-FM_INLINE void locate(const fm_address *address, const int64_t *states, vi *at) {
-    for (int i = 0; i < VECTORS; i++) at[i] = (vi){0};
-    for (int64_t k = 0; k < address->count; k++) {
-        const vi *row = (const vi *)(states + address->variables[k] * FM_BATCH);
-        for (int i = 0; i < VECTORS; i++) at[i] += times(row[i], address->strides[k]);
+/* Each sample's place in a table, in units of `unit` entries. */
+#define DEFINE_LOCATE(name, type)                                                                  \
+    FM_INLINE void name(const fm_address *address, int32_t unit, const int32_t *restrict states,   \
+                        type *restrict at) {                                                       \
+        const int32_t *row = address->count ? states + address->variables[0] * FM_BATCH : states;  \
+        type stride = (type)(address->count ? (int32_t)address->strides[0] / unit : 0);            \
+        for (int i = 0; i < FM_BATCH; i++) at[i] = (type)((type)row[i] * stride);                  \
+        for (int64_t k = 1; k < address->count; k++) {                                             \
+            row = states + address->variables[k] * FM_BATCH;                                       \
+            stride = (type)((int32_t)address->strides[k] / unit);                                  \
+            for (int i = 0; i < FM_BATCH; i++) at[i] = (type)(at[i] + (type)row[i] * stride);      \
+        }                                                                                          \
     }
-}
-
-FM_INLINE void fetch(const double *table, int64_t span, const vi *at, vd *out) {
-#if FM_WIDTH == 8
-    /* Permuting a small table, sixteen entries at a time, is several times faster than a gather. */
-    if (span <= 128) {
-        for (int i = 0; i < VECTORS; i++) out[i] = v_splat(0);
-        for (int64_t first = 0; first < span; first += 16) {
-            unsigned present = (1u << (span - first < 16 ? span - first : 16)) - 1;
-            vd low = _mm512_maskz_loadu_pd((vm)present, table + first);
-            vd high = _mm512_maskz_loadu_pd((vm)(present >> 8), table + first + 8);
-            for (int i = 0; i < VECTORS; i++) {
-                vm here = _mm512_cmpge_epi64_mask((__m512i)at[i], _mm512_set1_epi64(first));
-                out[i] = v_select(here, _mm512_permutex2var_pd(low, (__m512i)at[i], high), out[i]);
-            }
-        }
-        return;
-    }
-#endif
-    (void)span;
-    for (int i = 0; i < VECTORS; i++) out[i] = gather(table, at[i]);
-}
+DEFINE_LOCATE(locate, int32_t)
+DEFINE_LOCATE(locate_among_few, int16_t)
 
 /* A search without branches. */
-static void draw(const fm_address *parents, const double *below, int64_t size, const double *uniforms,
-                 const int64_t *states, int64_t *drawn) {
-    vi rows[VECTORS], probes[VECTORS], *found = (vi *)drawn;
-    vd levels[VECTORS];
-    locate(parents, states, rows);
-#if FM_WIDTH == 4
-    if (size <= 4) { /* one load for a whole row beats a gather for each step */
-        const __m256i present = (__m256i)v_first(size);
-        const double *table = below + parents->offset;
-        int64_t at[FM_BATCH];
-        memcpy(at, rows, sizeof at);
-#pragma GCC unroll 4
-        for (int i = 0; i < FM_BATCH; i++) {
-            vm reached = v_le(_mm256_maskload_pd(table + at[i], present), v_splat(uniforms[i]));
-            drawn[i] = __builtin_popcount(v_any(reached)) + size - 5;
-        }
-        return;
-    }
-#endif
-    for (int i = 0; i < VECTORS; i++) found[i] = (vi){0};
-    for (int64_t half; (half = size / 2); size -= half) {
-        for (int i = 0; i < VECTORS; i++) probes[i] = rows[i] + found[i] + half;
-        fetch(below + parents->offset, parents->span, probes, levels);
-        for (int i = 0; i < VECTORS; i++) {
-            vm reached = v_le(levels[i], v_load(uniforms + i * FM_WIDTH));
-            found[i] = (vi)v_select(reached, (vd)(found[i] + half), (vd)found[i]);
-        }
-    }
+FM_OUTLINE void search(const fm_address *parents, const double *below, int32_t size,
+                       const double *uniforms, const int32_t *states, int32_t *drawn) {
+    int32_t rows[FM_BATCH];
+    locate(parents, 1, states, rows);
+    memset(drawn, 0, FM_BATCH * sizeof *drawn);
+    for (int32_t half; (half = size / 2); size -= half)
+        for (int i = 0; i < FM_BATCH; i++)
+            drawn[i] += half & -(below[rows[i] + drawn[i] + half] <= uniforms[i]);
 }
 
-static void score(const fm_address *address, const double *log_tables, const int64_t *states, double *log_weights) {
-    vi at[VECTORS];
-    vd entries[VECTORS];
-    locate(address, states, at);
-    fetch(log_tables + address->offset, address->span, at, entries);
-    for (int i = 0; i < VECTORS; i++)
-        v_store(log_weights + i * FM_WIDTH, v_load(log_weights + i * FM_WIDTH) + entries[i]);
+#if FM_WIDTH > 2
+#define LANES 16
+#else
+#define LANES 8
+#endif
+typedef int16_t shorts __attribute__((vector_size(2 * LANES), may_alias));
+
+/* table[at], for a table that is padded to a multiple of eight. */
+FM_INLINE shorts look_up(const int16_t *table, int32_t count, shorts at) {
+    shorts found = {0};
+#if FM_WIDTH > 2
+    /* A place outside the eight ends with its top bit set, and the shuffle gives zero. */
+    __m256i bytes = (__m256i)(at * 0x0202 + 0x0100);
+    for (int32_t first = 0; first < count; first += 8) {
+        const __m256i eight = _mm256_broadcastsi128_si256(_mm_loadu_si128((const void *)(table + first)));
+        found |= (shorts)_mm256_shuffle_epi8(eight, _mm256_adds_epu8(bytes, _mm256_set1_epi8(0x70)));
+        bytes = _mm256_sub_epi8(bytes, _mm256_set1_epi8(16));
+    }
+#else
+    (void)count;
+    for (int i = 0; i < LANES; i++) found[i] = table[at[i]];
+#endif
+    return found;
+}
+
+/* Draws by the first sixteen bits of each uniform number, which `noise` holds less 2^15. Fails if
+ * they leave some draw open. */
+FM_INLINE int draw_roughly(const fm_address *parents, const double *below, int32_t size,
+                           const shorts *noise, const int32_t *states, int32_t *drawn) {
+    const int32_t row_count = (int32_t)parents->span / size;
+    int16_t rows[FM_BATCH] __attribute__((aligned(32))), cuts[FEW_STATES][FEW_ROWS];
+    shorts tied = {0};
+    for (int32_t state = 1; state < size; state++) {
+        memset(cuts[state] + (row_count - 1) / 8 * 8, 0, 16);
+        for (int32_t row = 0; row < row_count; row++) {
+            const int32_t cut = (int32_t)(65536 * below[row * size + state]);
+            cuts[state][row] = (int16_t)((cut < 65535 ? cut : 65535) - 32768);
+        }
+    }
+    locate_among_few(parents, size, states, rows);
+    for (int i = 0; i < FM_BATCH / LANES; i++) {
+        shorts found = {0};
+        for (int32_t state = 1; state < size; state++) {
+            const shorts cut = look_up(cuts[state], row_count, ((shorts *)rows)[i]);
+            found -= noise[i] > cut;
+            tied |= noise[i] == cut;
+        }
+        ((shorts *)rows)[i] = found;
+    }
+    for (int i = 0; i < FM_BATCH; i++) drawn[i] = rows[i];
+    uint64_t words[LANES / 4], any = 0;
+    memcpy(words, &tied, sizeof words);
+    for (int i = 0; i < LANES / 4; i++) any |= words[i];
+    return !any;
+}
+
+static void draw(const fm_address *parents, const double *below, int64_t size, fm_stream *stream,
+                 const int32_t *states, int32_t *drawn) {
+    double uniforms[FM_BATCH];
+    below += parents->offset;
+    if (size <= FEW_STATES && parents->span <= FEW_ROWS * size) {
+        uint64_t words[FM_BATCH / 4] __attribute__((aligned(32)));
+        const shorts *noise = (const shorts *)words;
+        stream->fill->bits(stream, words, FM_BATCH / 4);
+        if (draw_roughly(parents, below, (int32_t)size, noise, states, drawn)) return;
+        stream->fill->uniform(stream, uniforms, FM_BATCH);
+        for (int i = 0; i < FM_BATCH; i++)
+            uniforms[i] = (noise[i / LANES][i % LANES] + 32768 + uniforms[i]) * 0x1p-16;
+    } else {
+        stream->fill->uniform(stream, uniforms, FM_BATCH);
+    }
+    search(parents, below, (int32_t)size, uniforms, states, drawn);
+}
+
+static void score(const fm_address *address, const double *restrict log_tables, const int32_t *states,
+                  double *restrict log_weights) {
+    int32_t at[FM_BATCH];
+    locate(address, 1, states, at);
+    log_tables += address->offset;
+    for (int i = 0; i < FM_BATCH; i++) log_weights[i] += log_tables[at[i]];
 }
 
 static void exponentiate(double *values, double shift) {
     for (int i = 0; i < FM_BATCH; i += FM_WIDTH) v_store(values + i, v_exp(v_load(values + i) - shift));
 }
 
-static void narrow(int8_t *restrict out, const int64_t *restrict states, int64_t count) {
+static void narrow(int8_t *restrict out, const int32_t *restrict states, int64_t count) {
     for (int64_t i = 0; i < count; i++) out[i] = (int8_t)states[i];
 }
 
-#define FEW_STATES 8
+FM_INLINE vi widen(const int32_t *from) {
+#if FM_WIDTH == 8
+    return (vi)_mm512_cvtepi32_epi64(_mm256_loadu_si256((const void *)from));
+#elif FM_WIDTH == 4
+    return (vi)_mm256_cvtepi32_epi64(_mm_loadu_si128((const void *)from));
+#else
+    return (vi){from[0], from[1]};
+#endif
+}
 
-static void tally(const int64_t *states, int64_t size, const double *weights, double *sums) {
-    for (int64_t state = 0; state < size && size <= FEW_STATES; state++) {
-        vd total = {0}, squares = {0};
-        for (int i = 0; i < VECTORS; i++) {
-            vd weight = v_load(weights + i * FM_WIDTH);
-            weight = (vd)((vi)weight & (((const vi *)states)[i] == state));
-            total += weight;
-            squares = v_fma(weight, weight, squares);
+/* Several states in one pass, so that their sums overlap. */
+FM_INLINE void tally_some(const int32_t *states, int64_t first, int count, const double *weights, double *sums) {
+    vd totals[4] = {{0}}, squares[4] = {{0}};
+    for (int i = 0; i < FM_BATCH; i += FM_WIDTH)
+        for (int k = 0; k < count; k++) {
+            vd weight = (vd)((vi)v_load(weights + i) & (widen(states + i) == first + k));
+            totals[k] += weight;
+            squares[k] = v_fma(weight, weight, squares[k]);
         }
-        double square_sum = v_sum(squares);
-        sums[3 * state] += v_sum(total), sums[3 * state + 1] += square_sum, sums[3 * state + 2] += square_sum;
+    for (int k = 0; k < count; k++) {
+        double *row = sums + 3 * (first + k), square_sum = v_sum(squares[k]);
+        row[0] += v_sum(totals[k]), row[1] += square_sum, row[2] += square_sum;
     }
+}
+
+static void tally(const int32_t *states, int64_t size, const double *weights, double *sums) {
+    for (int64_t first = 0; first < size && size <= FEW_STATES; first += 4) switch (size - first) {
+            case 1: tally_some(states, first, 1, weights, sums); break;
+            case 2: tally_some(states, first, 2, weights, sums); break;
+            case 3: tally_some(states, first, 3, weights, sums); break;
+            default: tally_some(states, first, 4, weights, sums);
+        }
     for (int i = 0; i < FM_BATCH && size > FEW_STATES; i++) {
         double *row = sums + 3 * states[i];
         row[0] += weights[i], row[1] += weights[i] * weights[i], row[2] += weights[i] * weights[i];

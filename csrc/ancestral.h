@@ -5,9 +5,9 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "isa.h"
+#include "stream.h"
 
-#define FM_BATCH 128
+#define FM_BATCH 256
 
 /* Where a factor's entry lies: at `offset`, plus each variable's state times its stride. */
 typedef struct {
@@ -15,17 +15,17 @@ typedef struct {
     const int64_t *variables, *strides;
 } fm_address;
 
-/* `states` has a row of FM_BATCH numbers for each variable, and is aligned to 64 bytes. */
+/* `states` has a row of FM_BATCH numbers for each variable. A table has under 2^31 entries. */
 typedef struct {
     /* `below` holds, for each state, the probability of all earlier states. */
-    void (*draw)(const fm_address *parents, const double *below, int64_t size, const double *uniforms,
-                 const int64_t *states, int64_t *drawn);
-    void (*score)(const fm_address *, const double *log_tables, const int64_t *states, double *log_weights);
+    void (*draw)(const fm_address *parents, const double *below, int64_t size, fm_stream *,
+                 const int32_t *states, int32_t *drawn);
+    void (*score)(const fm_address *, const double *log_tables, const int32_t *states, double *log_weights);
     /* values = exp(values - shift) */
     void (*exponentiate)(double *values, double shift);
-    void (*narrow)(int8_t *out, const int64_t *states, int64_t count);
+    void (*narrow)(int8_t *out, const int32_t *states, int64_t count);
     /* Adds w, w^2 and w^2 again to the row of `sums` for each sample's state. */
-    void (*tally)(const int64_t *states, int64_t size, const double *weights, double *sums);
+    void (*tally)(const int32_t *states, int64_t size, const double *weights, double *sums);
 } fm_ancestral_kernels;
 
 FM_DECLARE_TABLES(fm_ancestral_kernels, fm_ancestral);

@@ -1,8 +1,7 @@
+/* Nothing here prefetches: past the end of an array, each try would cost a walk of the page table. */
 #include "particles.h"
 
 #include "vmath.h"
-
-#define AHEAD 1024 /* the next block, which arrives while this one is worked on */
 
 /* Runs the statements for i = 0, FM_WIDTH, ..., with the number of valid lanes in `filled`. */
 #define EACH_PART(n, ...)                                                        \
@@ -67,8 +66,7 @@ FM_INLINE double largest_lane(vd x) {
 static double total(const double *weights, ptrdiff_t n) {
     vd sum = {0}, other = {0};
     vm negative = {0};
-    EACH_PART(n, __builtin_prefetch(weights + i + AHEAD / 2);
-              vd w = load_part(weights + i, filled, 0), next = other + w;
+    EACH_PART(n, vd w = load_part(weights + i, filled, 0), next = other + w;
               negative |= v_lt(w, v_splat(0)); other = sum; sum = next;);
     return v_any(negative) ? NAN : v_sum(sum + other);
 }
@@ -93,8 +91,7 @@ static void positions(double *out, const double *weights, ptrdiff_t n, double sc
                       double bound) {
     const vd rounder = v_splat((double)((int64_t)1 << exponent_above(bound + 1)));
     vd before = (origin + rounder) - rounder;
-    EACH_PART(n, __builtin_prefetch(weights + i + AHEAD);
-              vd w = v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - rounder;
+    EACH_PART(n, vd w = v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - rounder;
               vd running = w; EACH_SHIFT(plus, running);
               v_store(out + i, before + (running - w)); before += last_lane(running););
 }
@@ -131,8 +128,7 @@ static void count_strata(int64_t *out, const double *weights, ptrdiff_t n, doubl
     const int64_t margin = 4, lift = (stratum - first + margin) * one + one - 1;
     const int64_t offset = (int64_t)(u * (double)one);
     EACH_PART(
-        n, __builtin_prefetch(weights + i + AHEAD);
-        vi w = (vi)v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - (vi)rounder;
+        n, vi w = (vi)v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - (vi)rounder;
         vd running = (vd)w; EACH_SHIFT(plus_integer, running);
         vi place = before + ((vi)running - w), count; before += (vi)last_lane(running);
         if (u < 0) {
@@ -166,7 +162,6 @@ static void expand(int64_t *out, ptrdiff_t count, const int64_t *starts, ptrdiff
     i = 0;
 #if FM_WIDTH > 2
     for (; i + 4 <= count; i += 4) {
-        __builtin_prefetch(out + i + AHEAD, 1);
         __m256i wide = _mm256_cvtepi16_epi64(_mm_loadl_epi64((const __m128i *)(marks + i)));
         _mm256_storeu_si256((__m256i *)(out + i), _mm256_add_epi64(wide, _mm256_set1_epi64x(label)));
     }

@@ -53,14 +53,23 @@ FM_INLINE void find_log_odds(const fm_spin_graph *graph, const uint8_t *spins, p
 #define SPREAD(i) (((((i) * 0x0101010101010101ull) & 0x8040201008040201ull) + 0x7f7f7f7f7f7f7f7full) >> 7 & 0x0101010101010101ull)
 static const uint64_t bytes_of[256] = {EACH_BYTE(SPREAD)};
 
-/* Where the gains are whole multiples, all replicas are counted at once, in the bytes of one word. */
-FM_INLINE uint64_t count_multiples(const fm_spin_graph *graph, const uint8_t *spins, ptrdiff_t site) {
-    const uint64_t middle = 0x8080808080808080ull;
-    uint64_t counts = middle;
-    for (int64_t at = graph->starts[site]; at < graph->starts[site + 1]; at += 2)
-        for (int k = 0; k < 2; k++)
-            counts += (uint64_t)graph->multiples[at + k] * bytes_of[spins[graph->neighbours[at + k]]];
-    return counts ^ middle;
+/* Where the couplings are whole multiples, all replicas are summed at once, in the bytes of one word.
+ * Each byte is the sum of the multiples times the spins of -1 and 1. */
+FM_INLINE uint64_t sum_multiples(const fm_spin_graph *graph, const uint8_t *spins, ptrdiff_t site) {
+    const uint64_t ones = 0x0101010101010101ull;
+    const int32_t *neighbours = graph->neighbours;
+    const int64_t end = graph->starts[site + 1];
+    int64_t at = graph->starts[site];
+    uint64_t counts = 0;
+    if (graph->same_multiples && at < end) { /* but for the last, which may be padding */
+        const uint64_t multiple = (uint64_t)graph->multiples[at];
+        for (; at + 4 < end; at += 4)
+            for (int k = 0; k < 4; k++) counts += bytes_of[spins[neighbours[at + k]]];
+        counts *= multiple;
+    }
+    for (; at < end; at += 2)
+        for (int k = 0; k < 2; k++) counts += (uint64_t)graph->multiples[at + k] * bytes_of[spins[neighbours[at + k]]];
+    return (2 * counts + (uint64_t)(128 - graph->totals[site]) * ones) ^ 128 * ones;
 }
 
 FM_INLINE vd counts_in(const uint64_t *word, int part) {
@@ -75,7 +84,7 @@ FM_INLINE vd counts_in(const uint64_t *word, int part) {
 #endif
 }
 
-/* These two make a level negative where the uniform number says up. This one fails if some draw is
+/* These three make a level negative where the uniform number says up. This one fails if some draw is
  * too close to call. */
 FM_INLINE int find_rough_levels(vd *levels, const vd *odds, const vd *uniforms, double beta, ptrdiff_t n) {
     vd closest = v_splat(1);
@@ -97,24 +106,50 @@ FM_INLINE void find_levels(vd *levels, const vd *odds, const vd *uniforms, doubl
     }
 }
 
+FM_INLINE void look_up_levels(vd *levels, const int8_t *sums, const double *chances, const vd *uniforms,
+                              ptrdiff_t n, double *tally) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        vd chance;
+        for (int k = 0; k < FM_WIDTH; k++) chance[k] = chances[sums[i * FM_WIDTH + k]];
+        levels[i] = uniforms[i] - chance;
+        if (tally) v_store(tally + i * FM_WIDTH, v_load(tally + i * FM_WIDTH) + chance);
+    }
+}
+
+/* The probability of being up for each sum from -reach to reach. Writes up to a vector further. */
+static void list_chances(double *chances, const fm_spin_graph *graph, double beta) {
+    for (int first = -graph->reach; first <= graph->reach; first += FM_WIDTH) {
+        vd sums;
+        for (int k = 0; k < FM_WIDTH; k++) sums[k] = first + k;
+        vd exponent = v_clamp(-beta * v_line(sums, graph->unit, graph->bias[0]), -700, 700);
+        v_store(chances + first, 1 / (1 + v_exp_moderate(exponent)));
+    }
+}
+
 static void sweep_runs(const fm_spin_graph *graph, uint8_t *spins, double *tally, double beta,
                        ptrdiff_t first, ptrdiff_t last, fm_stream *stream, double *changes) {
     vd uniforms[FM_LONGEST_RUN * PARTS], odds[FM_LONGEST_RUN * PARTS], levels[FM_LONGEST_RUN * PARTS];
     vd change[PARTS] = {{0}};
+    uint64_t words[FM_LONGEST_RUN];
+    double table[256 + FM_WIDTH], *chances = table + 128;
+    const int listed = graph->same_bias && graph->reach < 2 * (graph->run_starts[last] - graph->run_starts[first]);
+    if (listed) list_chances(chances, graph, beta);
     for (ptrdiff_t run = first; run < last; run++) {
         const ptrdiff_t start = graph->run_starts[run], count = graph->run_starts[run + 1] - start;
+        double *sums = tally ? tally + start * FM_REPLICAS : NULL;
         stream->fill->uniform(stream, (double *)uniforms, count * FM_REPLICAS);
         if (graph->multiples) {
-            uint64_t words[FM_LONGEST_RUN];
-            for (ptrdiff_t i = 0; i < count; i++) words[i] = count_multiples(graph, spins, start + i);
+            for (ptrdiff_t i = 0; i < count; i++) words[i] = sum_multiples(graph, spins, start + i);
             for (ptrdiff_t i = 0; i < count; i++)
                 for (int part = 0; part < PARTS; part++)
                     odds[i * PARTS + part] = v_line(counts_in(words + i, part), graph->unit, graph->bias[start + i]);
         } else {
             for (ptrdiff_t i = 0; i < count; i++) find_log_odds(graph, spins, start + i, odds + i * PARTS);
         }
-        if (tally || !find_rough_levels(levels, odds, uniforms, beta, count * PARTS))
-            find_levels(levels, odds, uniforms, beta, count * PARTS, tally ? tally + start * FM_REPLICAS : NULL);
+        if (listed)
+            look_up_levels(levels, (const int8_t *)words, chances, uniforms, count * PARTS, sums);
+        else if (tally || !find_rough_levels(levels, odds, uniforms, beta, count * PARTS))
+            find_levels(levels, odds, uniforms, beta, count * PARTS, sums);
         for (ptrdiff_t i = 0; i < count; i++) {
             unsigned before = spins[start + i], after = 0;
             for (int part = 0; part < PARTS; part++) {

@@ -27,9 +27,12 @@ typedef struct {
     const int32_t *neighbours;
     const double *gains; /* what a neighbour that is up adds to the log odds of being up */
     const double *bias;  /* the log odds when all neighbours are down */
-    /* If not null, the gains in multiples of `unit`. Those of a site add up to at most 127 in size. */
-    const int8_t *multiples;
+    /* If `multiples` is not null, it holds the couplings in multiples of `unit`, in place of `gains`.
+     * Those of a site add up to its entry of `totals`, and in size to at most `reach` <= 127. `bias`
+     * is then the log odds without the neighbours. */
+    const int8_t *multiples, *totals;
     double unit;
+    int reach, same_multiples, same_bias;
 } fm_spin_graph;
 
 typedef struct {

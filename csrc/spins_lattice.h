@@ -45,11 +45,9 @@ typedef struct {
 
 FM_INLINE int8_t label_of(int states, int state) { return (int8_t)(states == 2 ? 2 * state - 1 : state + 1); }
 
-FM_INLINE vbytes load_bytes(const void *from) {
-    vbytes x;
-    memcpy(&x, from, sizeof x);
-    return x;
-}
+typedef int8_t loose_bytes __attribute__((vector_size(BYTES), aligned(1), may_alias));
+FM_INLINE vbytes load_bytes(const void *from) { return *(const loose_bytes *)from; }
+FM_INLINE void store_bytes(void *to, vbytes x) { *(loose_bytes *)to = x; }
 
 FM_INLINE vpairs active_sites(vbytes x, int parity) {
     return (parity ? (vpairs)x : (vpairs)((vbits)x << 8)) >> 8;
@@ -109,37 +107,42 @@ FM_INLINE void collect(spin_changes *changes) {
     changes->pending = 0;
 }
 
-/* Two states in a uniform field. */
-FM_INLINE void update_spins(const segment *part, int parity, const thresholds *table,
-                            const uint64_t *bits, fm_stream *stream, spin_changes *changes) {
+/* The sites from x on, of which `left` are in the segment, as they are after the update. */
+FM_INLINE vbytes updated_spins(segment part, ptrdiff_t x, ptrdiff_t left, int parity, int deep,
+                               const thresholds *table, const uint64_t *bits, fm_stream *stream,
+                               vpairs *bonds, vpairs *spins) {
     static const int16_t ramp[32] = {0,  2,  4,  6,  8,  10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30,
                                      32, 34, 36, 38, 40, 42, 44, 46, 48, 50, 52, 54, 56, 58, 60, 62};
-    for (ptrdiff_t x = 0; x < part->length; x += BYTES) {
-        vbytes own = load_bytes(part->copy + x);
-        vbytes around = load_bytes(part->copy + x - 1) + load_bytes(part->copy + x + 1) +
-                        load_bytes(part->beside[0] + x) + load_bytes(part->beside[1] + x);
-        if (part->deep) around += load_bytes(part->beside[2] + x) + load_bytes(part->beside[3] + x);
-        vpairs sum = active_sites(around, parity);
-        vbits index = (vbits)(sum + MOST_NEIGHBOURS) & 15, threshold = look_up(table, index);
-        vbits noise = (vbits)load_bytes(bits + x / 8);
-        vpairs up = noise < threshold;
-        if (__builtin_expect(any_equal(noise, threshold), 0))
-            up = break_ties(up, noise == threshold, index, table, stream);
-        vpairs step = (~up | 1) - active_sites(own, parity);
-        ptrdiff_t left = part->length - x;
-        if (left < BYTES) step &= (vpairs)load_bytes(ramp) < (int16_t)(left - parity);
-        changes->bond_lanes += step * sum;
-        changes->spin_lanes += step;
-        own += (vbytes)(parity ? (vbits)step << 8 : (vbits)step & 255);
-        if (left >= BYTES) {
-            memcpy(part->sites + x, &own, BYTES);
-        } else {
-            vbytes last = own;
-            memcpy(part->sites + x, &last, (size_t)left);
-        }
-        changes->pending++;
+    vbytes own = load_bytes(part.copy + x);
+    vbytes around = load_bytes(part.copy + x + (parity ? 1 : -1)) + load_bytes(part.beside[0] + x) +
+                    load_bytes(part.beside[1] + x);
+    if (deep) around += load_bytes(part.beside[2] + x) + load_bytes(part.beside[3] + x);
+    vpairs sum = active_sites(around, parity) + active_sites(own, !parity);
+    vbits index = (vbits)(sum + MOST_NEIGHBOURS) & 15, threshold = look_up(table, index);
+    vbits noise = (vbits)load_bytes(bits + x / 8);
+    vpairs up = noise < threshold;
+    if (__builtin_expect(any_equal(noise, threshold), 0))
+        up = break_ties(up, noise == threshold, index, table, stream);
+    vpairs step = (~up | 1) - active_sites(own, parity);
+    if (left < BYTES) step &= (vpairs)load_bytes(ramp) < (int16_t)(left - parity);
+    *bonds += step * sum;
+    *spins += step;
+    return own + (vbytes)(parity ? (vbits)step << 8 : (vbits)step & 255);
+}
+
+/* Two states in a uniform field. */
+FM_INLINE void update_spins(segment part, int parity, int deep, const thresholds *table,
+                            const uint64_t *bits, fm_stream *stream, spin_changes *changes) {
+    vpairs bonds = changes->bond_lanes, spins = changes->spin_lanes;
+    ptrdiff_t x = 0;
+    for (; x + BYTES <= part.length; x += BYTES)
+        store_bytes(part.sites + x, updated_spins(part, x, BYTES, parity, deep, table, bits, stream, &bonds, &spins));
+    if (x < part.length) {
+        vbytes last = updated_spins(part, x, part.length - x, parity, deep, table, bits, stream, &bonds, &spins);
+        memcpy(part.sites + x, &last, (size_t)(part.length - x));
     }
-    if (changes->pending > 2048) collect(changes);
+    changes->bond_lanes = bonds, changes->spin_lanes = spins;
+    if ((changes->pending += x / BYTES + 1) > 2048) collect(changes);
 }
 
 FM_INLINE few_pairs few_sites(const int8_t *from, int parity) {
@@ -252,7 +255,7 @@ static double sweep_layers(const fm_lattice *lattice, int8_t *labels, uint16_t *
                                     {neighbour(lattice, 0, area, sites, z, -1), neighbour(lattice, 0, area, sites, z, 1),
                                      neighbour(lattice, 1, length, sites, y, -1), neighbour(lattice, 1, length, sites, y, 1)},
                                     n, (int)((colour + z + y + x) & 1), rows > 1};
-                    for (ptrdiff_t at = 0; at < n; at += BYTES) memcpy(copy + at, sites + at, BYTES);
+                    for (ptrdiff_t at = 0; at < n; at += BYTES) store_bytes(copy + at, load_bytes(sites + at));
                     copy[-1] = *neighbour(lattice, 2, 1, sites, x, -1);
                     copy[n] = *neighbour(lattice, 2, 1, sites + n - 1, x + n - 1, 1);
                     if (plain) {
@@ -262,8 +265,9 @@ static double sweep_layers(const fm_lattice *lattice, int8_t *labels, uint16_t *
                             stream->fill->bits(stream, bits, unused = wanted < WORDS ? wanted : WORDS);
                         }
                         unused -= words;
-                        if (part.parity) update_spins(&part, 1, &table, bits + unused, stream, &changes);
-                        else update_spins(&part, 0, &table, bits + unused, stream, &changes);
+                        if (part.deep) update_spins(part, part.parity, 1, &table, bits + unused, stream, &changes);
+                        else if (part.parity) update_spins(part, 1, 0, &table, bits + unused, stream, &changes);
+                        else update_spins(part, 0, 0, &table, bits + unused, stream, &changes);
                     } else {
                         stream->fill->uniform(stream, uniforms, (n + 15) / 16 * 8);
                         change += update_labels(part, lattice, lattice->unary + site * lattice->unary_step, beta, uniforms);

@@ -170,16 +170,18 @@ class ReplicaEngine(Engine):
             self.place[others],
             np.tile(2 * pairs.coupling, 2)[by_site],
         )
-        bias = pairs.unary[:, 1] - pairs.unary[:, 0] - pairs.sum_by_site(pairs.coupling)
 
         colours = colours[self.order]
         rank_in_colour = each[:-1] - np.searchsorted(colours, colours)
         run_starts = np.append(np.flatnonzero(rank_in_colour % LONGEST_RUN == 0), sites)
         costs = np.diff(starts[run_starts]) / 4 + 6 * np.diff(run_starts)
         self.division = divide(colours[run_starts[:-1]], costs)
-        unit = 2 * _common_unit(pairs)
-        scaled = np.rint(gains / unit).astype(np.int8) if unit else gains
-        self.arrays = run_starts, starts, neighbours, scaled, bias[self.order], unit
+        bias = pairs.unary[:, 1] - pairs.unary[:, 0]
+        if (whole := _whole_couplings(pairs, self.order)) is None:
+            bias -= pairs.sum_by_site(pairs.coupling)
+        else:
+            gains = np.rint(gains / (2 * whole.unit)).astype(np.int8)
+        self.arrays = run_starts, starts, neighbours, gains, bias[self.order], whole
 
     def start(self, rng: np.random.Generator, wishes: Sequence[NDArray[Any]]) -> Chain:
         states = rng.integers(2, size=(self.lanes, len(self.sizes)), dtype=np.uint8)
@@ -205,15 +207,28 @@ class ReplicaEngine(Engine):
         return np.stack([1 - up, up], axis=-1).reshape(self.lanes, -1)
 
 
-def _common_unit(pairs: Pairs) -> float:
-    """The weakest coupling, if all others are small multiples of it (see spins.h), or 0."""
+class _Whole(NamedTuple):
+    """Couplings that are small multiples of the weakest one, as spins.h describes them."""
+
+    unit: float
+    totals: NDArray[np.int8]
+    reach: int
+    same_multiples: bool
+    same_bias: bool
+
+
+def _whole_couplings(pairs: Pairs, order: Integers) -> _Whole | None:
     strengths = np.abs(pairs.coupling)
     unit = float(strengths.min(where=strengths > 0, initial=np.inf))
     if not strengths.max(initial=0) / 128 < unit < np.inf:
-        return 0.0
-    multiples = np.rint(strengths / unit)
-    fits = np.array_equal(multiples * unit, strengths) and pairs.sum_by_site(multiples).max() < 128
-    return unit if fits else 0.0
+        return None
+    multiples = np.rint(pairs.coupling / unit)
+    reach = int(pairs.sum_by_site(np.abs(multiples)).max())
+    if reach > 127 or not np.array_equal(multiples * unit, pairs.coupling):
+        return None
+    totals = pairs.sum_by_site(multiples)[order].astype(np.int8)
+    same_bias = not np.ptp(pairs.unary[:, 1] - pairs.unary[:, 0])
+    return _Whole(unit, totals, reach, not np.ptp(multiples), same_bias)
 
 
 class ClusterEngine(Engine):

@@ -9,7 +9,7 @@ from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 from libc.string cimport memset
 
 from fastmc._runtime.core cimport Stream, data_of, doubles_of, integers_of, simd_level
-from fastmc._runtime.csrc cimport fm_uniform
+from fastmc._runtime.csrc cimport fm_stream, fm_uniform
 from fastmc._runtime.tasks cimport DONE, PAUSED, Clock, Task, must_abandon, out_of_time
 from fastmc.discrete._graph cimport Block, Wiring
 
@@ -24,12 +24,12 @@ cdef extern from "ancestral.h" nogil:
 
     ctypedef struct fm_ancestral_kernels:
         void (*draw)(const fm_address* parents, const double* below, int64_t size,
-                     const double* uniforms, const int64_t* states, int64_t* drawn) noexcept nogil
-        void (*score)(const fm_address*, const double* log_tables, const int64_t* states,
+                     fm_stream*, const int32_t* states, int32_t* drawn) noexcept nogil
+        void (*score)(const fm_address*, const double* log_tables, const int32_t* states,
                       double* log_weights) noexcept nogil
         void (*exponentiate)(double* values, double shift) noexcept nogil
-        void (*narrow)(int8_t* out, const int64_t* states, int64_t count) noexcept nogil
-        void (*tally)(const int64_t* states, int64_t size, const double* weights,
+        void (*narrow)(int8_t* out, const int32_t* states, int64_t count) noexcept nogil
+        void (*tally)(const int32_t* states, int64_t size, const double* weights,
                       double* sums) noexcept nogil
 
     const fm_ancestral_kernels* fm_pick_ancestral(int level)
@@ -60,15 +60,14 @@ cdef class Ancestral(Task):
     cdef object arrays
     cdef const double* below
     cdef const int64_t* drawn
-    cdef int64_t* states
-    cdef double* uniforms
+    cdef int32_t* states
     cdef int64_t drawn_count, samples
 
     def __init__(self, Wiring graph not None, below, drawn, int64_t samples, key, index):
         self.graph, self.stream, self.arrays = graph, Stream(key, index), (below, drawn)
         self.below, self.drawn, self.drawn_count = doubles_of(below), integers_of(drawn), len(drawn)
-        self.states = <int64_t*>self.stream.arena.doubles(graph.variables * FM_BATCH)
-        self.uniforms, self.samples = self.stream.arena.doubles(FM_BATCH), samples
+        self.states = <int32_t*>self.stream.arena.take(graph.variables * FM_BATCH * sizeof(int32_t))
+        self.samples = samples
 
     cdef inline int64_t variable_of(self, int64_t step) noexcept nogil:
         return self.graph.scope[self.graph.starts[self.drawn[step] + 1] - 1]
@@ -83,8 +82,7 @@ cdef class Ancestral(Task):
             for step in range(self.drawn_count):
                 parents, variable = address_of(self.graph, self.drawn[step]), self.variable_of(step)
                 parents.count -= 1
-                self.stream.raw.fill.uniform(self.stream.raw, self.uniforms, FM_BATCH)
-                kernels.draw(&parents, self.below, self.graph.sizes[variable], self.uniforms,
+                kernels.draw(&parents, self.below, self.graph.sizes[variable], self.stream.raw,
                              self.states, self.states + variable * FM_BATCH)
             count = min(<int64_t>FM_BATCH, self.samples - self.progress)
             self.use(count, clock)
@@ -108,7 +106,7 @@ cdef class Recorder(Ancestral):
 
     cdef void use(self, int64_t count, Clock* clock) noexcept nogil:
         cdef int64_t variable, i
-        cdef const int64_t* row
+        cdef const int32_t* row
         cdef char* out
         for variable in range(self.graph.variables):
             row = self.states + variable * FM_BATCH
@@ -120,7 +118,7 @@ cdef class Recorder(Ancestral):
                     (<int16_t*>out)[i] = <int16_t>row[i]
             else:
                 for i in range(count):
-                    (<int32_t*>out)[i] = <int32_t>row[i]
+                    (<int32_t*>out)[i] = row[i]
 
 
 @cython.final

@@ -38,7 +38,7 @@ class ReplicaChain(Chain):
         neighbours: NDArray[Any],
         gains: NDArray[Any],
         bias: Floats,
-        unit: float,
+        whole: Any,
     ) -> None: ...
 
 class ClusterChain(Chain):

@@ -34,7 +34,9 @@ cdef extern from "spins.h" nogil:
         const double* gains
         const double* bias
         const int8_t* multiples
+        const int8_t* totals
         double unit
+        int reach, same_multiples, same_bias
 
     ctypedef struct fm_spin_kernels:
         double (*sweep_layers)(const fm_lattice*, int8_t* labels, uint16_t* counts, double beta,
@@ -78,23 +80,26 @@ cdef class LatticeChain(Chain):
 cdef class ReplicaChain(Chain):
     """Eight chains on an Ising graph, whose arrays are described in spins.h.
 
-    Unless `unit` is 0, the `gains` are multiples of it.
+    Given `whole`, the `gains` are the multiples of its unit.
     """
 
     cdef fm_spin_graph graph
     cdef object arrays
 
     def __init__(self, state, energy, division, key, run_starts, starts, neighbours, gains, bias,
-                 double unit):
+                 whole):
         Chain.__init__(self, state, energy, division, key)
-        self.arrays = run_starts, starts, neighbours, gains, bias
+        self.arrays = run_starts, starts, neighbours, gains, bias, whole
         self.graph.run_starts, self.graph.starts = integers_of(run_starts), integers_of(starts)
         self.graph.neighbours = <int32_t*>data_of(neighbours, "int32")
-        self.graph.bias, self.graph.unit = doubles_of(bias), unit
-        if unit:
-            self.graph.multiples = <int8_t*>data_of(gains, "int8")
-        else:
+        self.graph.bias = doubles_of(bias)
+        if whole is None:
             self.graph.gains = doubles_of(gains)
+            return
+        self.graph.multiples = <int8_t*>data_of(gains, "int8")
+        self.graph.totals = <int8_t*>data_of(whole.totals, "int8")
+        self.graph.unit, self.graph.reach = whole.unit, whole.reach
+        self.graph.same_multiples, self.graph.same_bias = whole.same_multiples, whole.same_bias
 
     cdef void update(self, int64_t piece, int worker, Clock* clock) noexcept nogil:
         kernels.sweep_runs(

@@ -1,16 +1,23 @@
 """The density that calls Python."""
 
+import sys
 from functools import partial
 
 import numpy as np
 
 cimport cython
+from cpython.object cimport PyObject
 from libc.math cimport INFINITY, isfinite
 from libc.string cimport memcpy
 
 from fastmc._runtime.core cimport doubles_of
 from fastmc._runtime.tasks cimport DONE, FAILED
 from fastmc.model._density cimport Density
+
+
+cdef extern from "Python.h":
+    PyObject** PySequence_Fast_ITEMS(object sequence)
+    object PyObject_Vectorcall(object function, PyObject** values, size_t count, PyObject* names)
 
 
 cdef object FLOAT = np.dtype(np.float64), ARRAY = np.ndarray
@@ -24,12 +31,12 @@ cdef bint _is_ready(array, shape) except -1:
 
 
 def _reader(buffer, entry):
-    """A function that gives a new copy of what the buffer holds for that entry."""
+    """The index of a real scalar; or a function that gives a new copy of the entry."""
     if entry.shape:
         view = buffer[entry.span].reshape(entry.shape)
         return partial(view.astype, np.int64) if entry.kind == "i" else view.copy
-    read = partial(buffer.__getitem__, entry.span.start)
-    return (lambda: read().astype(np.int64)) if entry.kind == "i" else read
+    index = entry.span.start
+    return (lambda: buffer[index].astype(np.int64)) if entry.kind == "i" else int(index)
 
 
 @cython.final
@@ -38,6 +45,7 @@ cdef class CallbackDensity(Density):
 
     cdef object function, log_prob, buffer, shape
     cdef list readers
+    cdef tuple names
     cdef double* point
     cdef bint vectorized, is_dict
 
@@ -49,7 +57,8 @@ cdef class CallbackDensity(Density):
         self.buffer = np.zeros(layout.size)
         self.point = doubles_of(self.buffer)
         self.is_dict, self.shape = layout.is_dict, layout.shape
-        self.readers = [(entry.name, _reader(self.buffer, entry)) for entry in layout.entries]
+        self.readers = [_reader(self.buffer, entry) for entry in layout.entries]
+        self.names = tuple([sys.intern(str.__str__(entry.name)) for entry in layout.entries])
 
     cdef int compute(self, const double* x, double* gradient, double* value) noexcept nogil:
         cdef Py_ssize_t i
@@ -67,9 +76,9 @@ cdef class CallbackDensity(Density):
 
     cdef object at_point(self, function):
         """As `Layout.call` on a copy of the buffer, in a fraction of the time."""
-        if self.is_dict:
-            return function(**{name: read() for name, read in self.readers})
-        return function((<tuple>self.readers[0])[1]())
+        values = [self.buffer[read] if type(read) is int else read() for read in self.readers]
+        return PyObject_Vectorcall(function, PySequence_Fast_ITEMS(values), not self.is_dict,
+                                   <PyObject*>self.names if self.is_dict else NULL)
 
     cdef int call(self, const double* x, double* gradient, double* value) except -1:
         memcpy(self.point, x, self.size * sizeof(double))

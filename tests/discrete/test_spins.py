@@ -77,13 +77,15 @@ def test_small_lattices(shape, periodic, coupling, potts, per_site):
     assert answer.log_evidence == pytest.approx(exact.log_total)
 
 
-@pytest.mark.parametrize("largest", [1, 3, 40])
-def test_couplings_that_are_multiples_of_one_unit(largest):
+@pytest.mark.parametrize("field", ["each its own", "uniform"])
+@pytest.mark.parametrize(("least", "most"), [(-1, 1), (-3, 3), (-40, 40), (-1, 0), (-1, -1)])
+def test_couplings_that_are_multiples_of_one_unit(least, most, field):
     """They are counted in bytes, unless a site's sum is too large for that."""
-    rng = np.random.default_rng(largest)
-    upper = np.triu(rng.integers(-largest, largest + 1, (10, 10)), 1)
-    upper[0, 1] = 1
-    J, h = (upper + upper.T) * 0.375, rng.normal(0, 0.3, 10)
+    rng, largest = np.random.default_rng(-least), -least
+    upper = np.triu(rng.integers(least, most + 1, (10, 10)), 1)
+    upper[0, 1] = -1
+    J = (upper + upper.T) * 0.375
+    h = np.full(10, 0.25) if field == "uniform" else rng.normal(0, 0.3, 10)
     model, exact = fm.MRF.ising(J, h), Enumerated([(-1, 1)] * 10, ising_energy(J, h), 1 / largest)
     out = model.gibbs(300, warmup=30, beta=1 / largest, chains=64, rng=1)
     exact.check_sweeps(out)
