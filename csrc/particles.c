@@ -34,27 +34,31 @@ FM_INLINE void store_part(double *to, vd x, ptrdiff_t filled) {
         v_store_first(to, x, filled);
 }
 
-/* EACH_SHIFT applies X to the vector moved up by 1, 2, 4, ... lanes, with zeros coming in. */
+typedef int64_t vi_unaligned __attribute__((vector_size(8 * FM_WIDTH), aligned(8)));
+FM_INLINE vi load_integers(const int64_t *from) { return *(const vi_unaligned *)from; }
+FM_INLINE void store_integers(int64_t *to, vi x) { *(vi_unaligned *)to = x; }
+
+/* The running sums up to terms[0], terms[1], ..., from those a vector earlier. */
+FM_INLINE vi next_sums(vi sums, const int64_t *terms) {
+    vi x = load_integers(terms);
 #if FM_WIDTH == 8
-#define MOVED(x, by) (vd) _mm512_alignr_epi64((__m512i)(x), _mm512_setzero_si512(), 8 - (by))
-#define EACH_SHIFT(X, x) (x = X(x, MOVED(x, 1)), x = X(x, MOVED(x, 2)), x = X(x, MOVED(x, 4)))
-FM_INLINE vd last_lane(vd x) { return _mm512_permutexvar_pd(_mm512_set1_epi64(7), x); }
-FM_INLINE int count_true(vm m) { return __builtin_popcount(m); }
+#define MOVED(x, by) (vi) _mm512_alignr_epi64((__m512i)(x), _mm512_setzero_si512(), 8 - (by))
+    x += MOVED(x, 1), x += MOVED(x, 2), x += MOVED(x, 4);
+    return x + (vi)_mm512_permutexvar_epi64(_mm512_set1_epi64(7), (__m512i)sums);
 #else
-#if FM_WIDTH == 4
-#define EACH_SHIFT(X, x)                                                       \
-    (x = X(x, _mm256_blend_pd(_mm256_permute4x64_pd(x, 0x90), v_splat(0), 1)), \
-     x = X(x, _mm256_permute2f128_pd(x, x, 0x08)))
+    for (int k = 1; k < FM_WIDTH; k++) x += load_integers(terms - k); /* faster than shuffles */
+    return sums + x;
+#endif
+}
+
+#if FM_WIDTH == 8
+FM_INLINE int count_true(vm m) { return __builtin_popcount(m); }
+#elif FM_WIDTH == 4
 FM_INLINE int count_true(vm m) { return __builtin_popcount(v_any(m)); }
 #else
-#define EACH_SHIFT(X, x) (x = X(x, ((vd){0, x[0]})))
 FM_INLINE int count_true(vm m) { return (int)-(m[0] + m[1]); }
 #endif
-FM_INLINE vd last_lane(vd x) { return v_splat(x[FM_WIDTH - 1]); }
-#endif
 
-FM_INLINE vd plus(vd a, vd b) { return a + b; }
-FM_INLINE vd plus_integer(vd a, vd b) { return (vd)((vu)a + (vu)b); }
 FM_INLINE int exponent_above(double x) { return 64 - __builtin_clzll((uint64_t)x); }
 
 FM_INLINE double largest_lane(vd x) {
@@ -87,21 +91,45 @@ static void exponentiate(double *out, const double *logs, double top, ptrdiff_t 
               v_store(out + i, v_keep(counts, v_exp_moderate(v_larger(v_splat(-300), x)))););
 }
 
-static void positions(double *out, const double *weights, ptrdiff_t n, double scale, double origin,
-                      double bound) {
+/* Runs the statements with `sums`, the running sums from `origin` of scale * weights up to and with
+ * i, i + 1, ... The terms are rounded to whole units in the last place of `rounder`, so the sums are
+ * exact and a zero weight has no width. */
+#define EACH_RUNNING_SUM(weights, n, scale, rounder, origin, ...)                                 \
+    do {                                                                                          \
+        int64_t room[FM_MOST_PARENTS + 2 * FM_WIDTH] __attribute__((aligned(64))), *terms = room + FM_WIDTH; \
+        store_integers(room, (vi){0});                                                            \
+        EACH_PART(n, vd term = v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder); \
+                  store_integers(terms + i, (vi)term - (vi)rounder););                            \
+        vi sums = (vi){0} + (origin);                                                             \
+        _Pragma("GCC unroll 2") for (ptrdiff_t i = 0; i < (n); i += FM_WIDTH) {                   \
+            sums = next_sums(sums, terms + i);                                                    \
+            __VA_ARGS__                                                                           \
+        }                                                                                         \
+    } while (0)
+
+/* Padded out[i] = scale * the sum of the weights before i, which stays below `bound`. */
+FM_INLINE void find_positions(double *out, const double *weights, ptrdiff_t n, double scale, double bound) {
     const vd rounder = v_splat((double)((int64_t)1 << exponent_above(bound + 1)));
-    vd before = (origin + rounder) - rounder;
-    EACH_PART(n, vd w = v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - rounder;
-              vd running = w; EACH_SHIFT(plus, running);
-              v_store(out + i, before + (running - w)); before += last_lane(running););
+    out[0] = 0;
+    EACH_RUNNING_SUM(weights, n, scale, rounder, (vi)rounder, v_store(out + i + 1, (vd)sums - rounder););
 }
 
-static void split(double *wholes, double *fractions, const double *weights, ptrdiff_t n,
-                  double scale) {
+static void add_wholes(int64_t *starts, const int64_t *wholes, ptrdiff_t n) {
+    int64_t before = 0;
+#pragma GCC unroll 4
+    for (ptrdiff_t i = 0; i < n; i++) starts[i] += before, before += wholes[i];
+}
+
+static void split(int64_t *wholes, double *fractions, const double *weights, ptrdiff_t n, double scale,
+                  int64_t *whole_sum, double *fraction_sum) {
+    const vd rounder = v_splat(0x1p52);
+    vd wholes_so_far = {0}, fractions_so_far = {0};
     /* A count that rounding left just short of a whole number is that number. */
     EACH_PART(n, vd x = load_part(weights + i, filled, 0) * scale;
-              vd whole = v_floor(x * (1 + 0x1p-42)); v_store(wholes + i, whole);
-              v_store(fractions + i, v_larger(v_splat(0), x - whole)););
+              vd whole = v_floor(x * (1 + 0x1p-42)), fraction = v_larger(v_splat(0), x - whole);
+              store_integers(wholes + i, (vi)(whole + rounder) - (vi)rounder); v_store(fractions + i, fraction);
+              wholes_so_far += whole; fractions_so_far += fraction;);
+    *whole_sum = (int64_t)v_sum(wholes_so_far), *fraction_sum = v_sum(fractions_so_far);
 }
 
 /* Volatile, or GCC would spell each product out in dozens of shifts and additions. */
@@ -116,7 +144,7 @@ FM_INLINE vu stratum_points(uint64_t seed, vu k, int bits) {
     return (x ^ (x >> 31)) >> (64 - bits);
 }
 
-/* As `positions`, but in fixed point, where rounding down to a stratum is a shift. */
+/* As `find_positions`, but in fixed point, where rounding down to a stratum is a shift. */
 static void count_strata(int64_t *out, const double *weights, ptrdiff_t n, double scale, double edge,
                          double u, uint64_t seed, int64_t first, int64_t most) {
     const int exponent = exponent_above((double)most + 3), bits = 52 - exponent;
@@ -126,108 +154,88 @@ static void count_strata(int64_t *out, const double *weights, ptrdiff_t n, doubl
     /* A position, plus this, less its stratum's point, has the points below it as its whole part. The
      * margin keeps that positive, whatever the rounding. */
     const int64_t margin = 4, lift = (stratum - first + margin) * one + one - 1;
-    const int64_t offset = (int64_t)(u * (double)one);
-    EACH_PART(
-        n, vi w = (vi)v_fma(load_part(weights + i, filled, 0), v_splat(scale), rounder) - (vi)rounder;
-        vd running = (vd)w; EACH_SHIFT(plus_integer, running);
-        vi place = before + ((vi)running - w), count; before += (vi)last_lane(running);
-        if (u < 0) {
-            vu k = ((vu)place >> bits) + (uint64_t)stratum;
-            count = place + lift - (vi)stratum_points(seed, k, bits);
-        } else count = place + (lift - offset);
-        count = (vi)((vu)count >> bits) - margin; memcpy(out + i, &count, sizeof count););
+    const int64_t offset = u < 0 ? 0 : lift - (int64_t)(u * (double)one);
+    vi counts;
+    before += offset;
+#define COUNT(place)                                                                                 \
+    counts = (place);                                                                                \
+    if (u < 0) counts += lift - (vi)stratum_points(seed, ((vu)counts >> bits) + (uint64_t)stratum, bits); \
+    counts = (vi)((vu)counts >> bits) - margin
+    COUNT(before);
+    out[0] = counts[0];
+    EACH_RUNNING_SUM(weights, n, scale, rounder, before, COUNT(sums); store_integers(out + i + 1, counts););
     for (ptrdiff_t i = 0; i < n && out[i] < 0; i++) out[i] = 0;
     for (ptrdiff_t i = n - 1; i >= 0 && out[i] > most; i--) out[i] = most;
 }
 
-/* Marks each parent's first offspring, and takes a running maximum; in 16 bits, eight at a time. */
+/* Running sums or maxima in place, eight at a time. */
+FM_INLINE void scan(int16_t *values, ptrdiff_t n, int sums) {
+    ptrdiff_t i = 0;
+#if defined(__x86_64__)
+#define JOIN(a, b) (sums ? _mm_add_epi16(a, b) : _mm_max_epi16(a, b))
+    for (__m128i before = _mm_setzero_si128(); i + 8 <= n; i += 8) {
+        __m128i x = _mm_load_si128((const __m128i *)(values + i));
+        x = JOIN(x, _mm_slli_si128(x, 2));
+        x = JOIN(x, _mm_slli_si128(x, 4));
+        x = JOIN(x, _mm_slli_si128(x, 8));
+        _mm_store_si128((__m128i *)(values + i), JOIN(x, before));
+        before = JOIN(before, _mm_shuffle_epi32(_mm_shufflehi_epi16(x, 0xff), 0xff));
+    }
+#endif
+    for (i = i ? i : 1; i < n; i++)
+        values[i] = (int16_t)(sums ? values[i] + values[i - 1] : values[i] > values[i - 1] ? values[i] : values[i - 1]);
+}
+
+FM_INLINE void widen(int64_t *out, const int16_t *values, ptrdiff_t n, int64_t base) {
+    ptrdiff_t i = 0;
+#if FM_WIDTH > 2
+#pragma GCC unroll 4
+    for (; i + 4 <= n; i += 4) {
+        __m256i wide = _mm256_cvtepi16_epi64(_mm_loadl_epi64((const __m128i *)(values + i)));
+        _mm256_storeu_si256((__m256i *)(out + i), _mm256_add_epi64(wide, _mm256_set1_epi64x(base)));
+    }
+#endif
+    for (; i < n; i++) out[i] = base + values[i];
+}
+
+/* Marks each parent's first offspring, and takes a running maximum. */
 static void expand(int64_t *out, ptrdiff_t count, const int64_t *starts, ptrdiff_t n, int64_t origin,
                    int64_t label) {
     int16_t marks[FM_MOST_EXPANDED] __attribute__((aligned(64)));
-    ptrdiff_t i = 0;
     memset(marks, 0, (size_t)count * sizeof *marks);
 #pragma GCC unroll 8
     for (ptrdiff_t k = 0; k < n; k++) marks[starts[k] - origin] = (int16_t)(k + 1);
-#if defined(__x86_64__)
-    for (__m128i before = _mm_setzero_si128(); i + 8 <= count; i += 8) {
-        __m128i x = _mm_load_si128((const __m128i *)(marks + i));
-        x = _mm_max_epi16(x, _mm_slli_si128(x, 2));
-        x = _mm_max_epi16(x, _mm_slli_si128(x, 4));
-        x = _mm_max_epi16(x, _mm_slli_si128(x, 8));
-        _mm_store_si128((__m128i *)(marks + i), _mm_max_epi16(x, before));
-        before = _mm_max_epi16(before, _mm_shuffle_epi32(_mm_shufflehi_epi16(x, 0xff), 0xff));
-    }
-#endif
-    for (i = i ? i : 1; i < count; i++) marks[i] = marks[i] > marks[i - 1] ? marks[i] : marks[i - 1];
-    i = 0;
-#if FM_WIDTH > 2
-    for (; i + 4 <= count; i += 4) {
-        __m256i wide = _mm256_cvtepi16_epi64(_mm_loadl_epi64((const __m128i *)(marks + i)));
-        _mm256_storeu_si256((__m256i *)(out + i), _mm256_add_epi64(wide, _mm256_set1_epi64x(label)));
-    }
-#endif
-    for (; i < count; i++) out[i] = label + marks[i];
+    scan(marks, count, 0);
+    widen(out, marks, count, label);
 }
 
-#if FM_WIDTH == 8
-/* Eight positions at once search among the next sixteen points, which are held in registers. */
-static void count_points(int64_t *out, const double *places, ptrdiff_t n, double *points,
-                         ptrdiff_t m, int64_t *guide) {
-    (void)guide;
-    v_store(points + m, v_splat(INFINITY));
-    v_store(points + m + 8, v_splat(INFINITY));
-    for (ptrdiff_t i = 0, below = 0, more; i < n; i += 8) {
-        const vd place = v_load(places + i), last = v_splat(places[i + 7]);
-        __m512i count = _mm512_set1_epi64(below);
-        do {
-            const vd low = v_load(points + below), high = v_load(points + below + 8);
-            __m512i found = _mm512_setzero_si512();
-            for (int round = 0; round < 5; round++) {
-                const int step = round < 4 ? 8 >> round : 1;
-                vd point = _mm512_permutex2var_pd(low, found + (step - 1), high);
-                found = _mm512_mask_add_epi64(found, v_lt(point, place), found, _mm512_set1_epi64(step));
-            }
-            count += found;
-            below += more = count_true(v_lt(low, last)) + count_true(v_lt(high, last));
-        } while (more == 16);
-        _mm512_storeu_si512(out + i, count);
-    }
-}
-#else
-/* Of values below 2^31. */
-FM_INLINE void running_maximum(int64_t *values, ptrdiff_t n) {
-    ptrdiff_t i = 0;
-#if FM_WIDTH == 4
-#define LARGER(a, b) (vd) _mm256_max_epi32((__m256i)(a), (__m256i)(b))
-    for (vd before = {0}, x; i + FM_WIDTH <= n; i += FM_WIDTH) {
-        memcpy(&x, values + i, sizeof x);
-        EACH_SHIFT(LARGER, x);
-        vd result = LARGER(x, before);
-        memcpy(values + i, &result, sizeof result);
-        before = LARGER(before, last_lane(x));
-    }
-#endif
-    for (int64_t top = i ? values[i - 1] : 0; i < n; i++)
-        values[i] = top = values[i] > top ? values[i] : top;
-}
-
-/* A merge would wait on each comparison. With a table of the points below each whole number, the
- * positions are independent of each other. */
-static void count_points(int64_t *out, const double *places, ptrdiff_t n, double *points,
-                         ptrdiff_t m, int64_t *guide) {
-    memset(guide, 0, (size_t)(m + 2) * sizeof *guide);
+/* The weights are laid out over n cells. A table of the last parent that begins before each cell leaves
+ * a search of about one step for each point. */
+static void count_points(int64_t *out, const double *weights, ptrdiff_t n, double sum, double *points,
+                         ptrdiff_t m) {
+    double places[FM_MOST_PARENTS + 2 * FM_WIDTH];
+    int32_t cells[FM_MOST_POINTS];
+    int16_t guide[FM_MOST_PARENTS + 8] __attribute__((aligned(16))), counts[FM_MOST_PARENTS + 8] __attribute__((aligned(16)));
+    find_positions(places, weights, n, (double)n / sum, (double)n);
+    v_store(places + n, v_splat(INFINITY));
+    memset(guide, 0, (size_t)(n + 2) * sizeof *guide);
+    memset(counts, 0, (size_t)(n + 1) * sizeof *counts);
+    for (ptrdiff_t i = 0; i < n; i++) cells[i] = (int32_t)places[i];
+#pragma GCC unroll 8
+    for (ptrdiff_t i = 0; i < n; i++) guide[(ptrdiff_t)cells[i] + 1] = (int16_t)i;
+    scan(guide, n + 1, 0);
+    for (ptrdiff_t j = 0; j < m; j++) cells[j] = (int32_t)(points[j] *= (double)n);
 #pragma GCC unroll 4
-    for (ptrdiff_t j = 0; j < m; j++) guide[(int64_t)points[j] + 1] = j + 1;
-    running_maximum(guide, m + 2);
-    v_store(points + m, v_splat(INFINITY));
-    for (ptrdiff_t i = 0; i < n; i++) {
-        int64_t below = guide[(int64_t)places[i]], more;
-        do below += more = count_true(v_lt(v_load(points + below), v_splat(places[i])));
+    for (ptrdiff_t j = 0; j < m; j++) {
+        size_t parent = (uint16_t)guide[cells[j]];
+        unsigned more;
+        do parent += more = (unsigned)count_true(v_le(v_load(places + parent + 1), v_splat(points[j])));
         while (__builtin_expect(more == FM_WIDTH, 0));
-        out[i] = below;
+        counts[parent + 1]++;
     }
+    scan(counts, n, 1);
+    widen(out, counts, n, 0);
 }
-#endif
 
 static void gather(double *out, const double *from, const int64_t *indices, ptrdiff_t n) {
     ptrdiff_t i = 0;
@@ -288,5 +296,5 @@ static void moments(double *out, const double *weights, double mass, const doubl
 }
 
 const fm_particle_kernels FM_TABLE(fm_particles) = {
-    total,        peak,   exponentiate, positions, split,  count_strata,
+    total,        peak,   exponentiate, add_wholes, split, count_strata,
     count_points, expand, gather,       reweigh,   powers, moments};

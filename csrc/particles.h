@@ -8,7 +8,9 @@
 
 #include "stream.h"
 
+#define FM_MOST_PARENTS 1024
 #define FM_MOST_EXPANDED 2048
+#define FM_MOST_POINTS 4096
 
 /* Where in stratum k the stratified scheme puts its point: SplitMix64, used as a hash. */
 static inline double fm_stratum_uniform(uint64_t seed, int64_t k) {
@@ -22,21 +24,19 @@ typedef struct {
     double (*peak)(const double *logs, ptrdiff_t n);
     /* Padded out = exp(logs - peak). */
     void (*exponentiate)(double *out, const double *logs, double peak, ptrdiff_t n);
-    /* Padded out[i] = origin + scale * the sum of the weights before i, which stays below `bound`.
-     * The terms are rounded to a grid on which sums are exact, so a zero weight has no width. */
-    void (*positions)(double *out, const double *weights, ptrdiff_t n, double scale, double origin,
-                      double bound);
-    /* Padded whole and fractional parts of scale * weights. */
-    void (*split)(double *wholes, double *fractions, const double *weights, ptrdiff_t n,
-                  double scale);
+    /* Adds to each start the sum of the wholes before it. */
+    void (*add_wholes)(int64_t *starts, const int64_t *wholes, ptrdiff_t n);
+    /* Padded whole and fractional parts of scale * weights, and their sums. */
+    void (*split)(int64_t *wholes, double *fractions, const double *weights, ptrdiff_t n, double scale,
+                  int64_t *whole_sum, double *fraction_sum);
     /* For each position from `edge` on, the points below it less `first`, held within 0 and `most`.
      * Point k is at k + u; with a negative u, at k + fm_stratum_uniform(seed, k). Out is padded. */
     void (*count_strata)(int64_t *out, const double *weights, ptrdiff_t n, double scale, double edge,
                          double u, uint64_t seed, int64_t first, int64_t most);
-    /* For each padded position, how many of m sorted points are below it; all lie from 0 to m.
-     * `points` has room for m + 16, and `guide` for m + 2. */
-    void (*count_points)(int64_t *out, const double *positions, ptrdiff_t n, double *points,
-                         ptrdiff_t m, int64_t *guide);
+    /* For each weight, how many of m uniform points, in any order, fall to the weights before it.
+     * Overwrites the points. The limits are FM_MOST_PARENTS and FM_MOST_POINTS. */
+    void (*count_points)(int64_t *out, const double *weights, ptrdiff_t n, double sum, double *points,
+                         ptrdiff_t m);
     /* out[i] = label + how many of the n sorted `starts` are at most origin + i. They lie from
      * origin on, and below origin + count. Neither count nor n exceeds FM_MOST_EXPANDED. */
     void (*expand)(int64_t *out, ptrdiff_t count, const int64_t *starts, ptrdiff_t n, int64_t origin,

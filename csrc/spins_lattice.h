@@ -10,6 +10,7 @@
 #define SEGMENT 2048
 #define WORDS (SEGMENT / 4)
 #define MOST_NEIGHBOURS 6
+#define SHIFT 7
 
 typedef int8_t vbytes __attribute__((vector_size(BYTES)));
 typedef int16_t vpairs __attribute__((vector_size(BYTES)));
@@ -30,14 +31,14 @@ typedef struct {
     int parity, deep; /* only a deep lattice has the last two neighbouring rows */
 } segment;
 
-/* By the sum of the neighbours plus 6, 65536 times the probability of being up: its whole part in
- * two bytes, repeated in every 16 lanes, and the rest. */
+/* By the sum of the neighbours plus SHIFT, 65536 times the probability of being up: its whole part
+ * less 2^15 in two bytes, repeated in every 16 lanes, and the rest. Entry 0 is zero. */
 typedef struct {
     vbytes low, high;
     double rest[16];
 } thresholds;
 
-/* Changes in the sums of s_i s_j and of s_i. The vectors are emptied before they can overflow. */
+/* Changes in the sums of s_i s_j + SHIFT s_i and of s_i. The vectors are emptied before they can overflow. */
 typedef struct {
     vpairs bond_lanes, spin_lanes;
     int64_t bonds, spins, pending;
@@ -63,13 +64,13 @@ FM_INLINE int any_equal(vbits a, vbits b) { return _mm256_movemask_epi8((__m256i
 FM_INLINE int any_equal(vbits a, vbits b) { return v_any((vm)(a == b)); }
 #endif
 
-FM_INLINE vbits look_up(const thresholds *table, vbits index) {
+FM_INLINE vpairs look_up(const thresholds *table, vbits index) {
 #ifdef SHUFFLE
-    return SHUFFLE(table->low, index | 0x8000) | SHUFFLE(table->high, index << 8 | 0x80);
+    return (vpairs)(SHUFFLE(table->low, index) | SHUFFLE(table->high, index << 8));
 #else
-    vbits found = {0};
+    vpairs found = {0};
     for (int k = 0; k < PAIRS; k++)
-        found[k] = (uint16_t)((uint8_t)table->low[index[k]] | (uint8_t)table->high[index[k]] << 8);
+        found[k] = (int16_t)((uint8_t)table->low[index[k] & 15] | (uint8_t)table->high[index[k] & 15] << 8);
     return found;
 #endif
 }
@@ -77,7 +78,7 @@ FM_INLINE vbits look_up(const thresholds *table, vbits index) {
 static void set_thresholds(thresholds *table, const fm_lattice *lattice, double beta) {
     double sums[16], chances[16];
     int8_t low[BYTES], high[BYTES];
-    for (int k = 0; k < 16; k++) sums[k] = k - MOST_NEIGHBOURS;
+    for (int k = 0; k < 16; k++) sums[k] = k - SHIFT;
     for (int k = 0; k < 16; k += FM_WIDTH) {
         vd gap = v_line(v_load(sums + k), lattice->coupling, lattice->unary[1] - lattice->unary[0]);
         v_store(chances + k, 65536 / (1 + v_exp(-beta * gap)));
@@ -85,6 +86,7 @@ static void set_thresholds(thresholds *table, const fm_lattice *lattice, double 
     for (int k = 0; k < 16; k++) {
         int whole = chances[k] < 65535 ? (int)chances[k] : 65535;
         table->rest[k] = chances[k] - whole;
+        whole = k ? whole ^ 0x8000 : 0;
         for (int at = k; at < BYTES; at += 16) low[at] = (int8_t)whole, high[at] = (int8_t)(whole >> 8);
     }
     table->low = load_bytes(low);
@@ -92,17 +94,17 @@ static void set_thresholds(thresholds *table, const fm_lattice *lattice, double 
 }
 
 /* Sixteen random bits decide all but one update in 65536. A further draw settles that one. */
-FM_OUTLINE vpairs break_ties(vpairs up, vpairs tied, vbits index, const thresholds *table, fm_stream *stream) {
+FM_OUTLINE vpairs break_ties(vpairs down, vpairs tied, vbits index, const thresholds *table, fm_stream *stream) {
     for (int k = 0; k < PAIRS; k++)
-        if (tied[k]) up[k] = (int16_t)-(fm_uniform(stream) < table->rest[index[k]]);
-    return up;
+        if (tied[k]) down[k] = (int16_t)-(fm_uniform(stream) >= table->rest[index[k] & 15]);
+    return down;
 }
 
 FM_INLINE void collect(spin_changes *changes) {
     int16_t bonds[PAIRS], spins[PAIRS];
     memcpy(bonds, &changes->bond_lanes, BYTES);
     memcpy(spins, &changes->spin_lanes, BYTES);
-    for (int k = 0; k < PAIRS; k++) changes->bonds += bonds[k], changes->spins += spins[k];
+    for (int k = 0; k < PAIRS; k++) changes->bonds += bonds[k] - SHIFT * spins[k], changes->spins += spins[k];
     changes->bond_lanes = changes->spin_lanes = (vpairs){0};
     changes->pending = 0;
 }
@@ -114,18 +116,17 @@ FM_INLINE vbytes updated_spins(segment part, ptrdiff_t x, ptrdiff_t left, int pa
     static const int16_t ramp[32] = {0,  2,  4,  6,  8,  10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30,
                                      32, 34, 36, 38, 40, 42, 44, 46, 48, 50, 52, 54, 56, 58, 60, 62};
     vbytes own = load_bytes(part.copy + x);
-    vbytes around = load_bytes(part.copy + x + (parity ? 1 : -1)) + load_bytes(part.beside[0] + x) +
-                    load_bytes(part.beside[1] + x);
+    vbytes around = load_bytes(part.copy + x - 1) + load_bytes(part.copy + x + 1) +
+                    load_bytes(part.beside[0] + x) + load_bytes(part.beside[1] + x) + SHIFT;
     if (deep) around += load_bytes(part.beside[2] + x) + load_bytes(part.beside[3] + x);
-    vpairs sum = active_sites(around, parity) + active_sites(own, !parity);
-    vbits index = (vbits)(sum + MOST_NEIGHBOURS) & 15, threshold = look_up(table, index);
-    vbits noise = (vbits)load_bytes(bits + x / 8);
-    vpairs up = noise < threshold;
-    if (__builtin_expect(any_equal(noise, threshold), 0))
-        up = break_ties(up, noise == threshold, index, table, stream);
-    vpairs step = (~up | 1) - active_sites(own, parity);
+    vbits index = parity ? (vbits)around >> 8 : (vbits)around & 255;
+    vpairs threshold = look_up(table, index), noise = (vpairs)load_bytes((const char *)bits + x);
+    vpairs down = noise > threshold;
+    if (__builtin_expect(any_equal((vbits)noise, (vbits)threshold), 0))
+        down = break_ties(down, noise == threshold, index, table, stream);
+    vpairs step = (down | 1) - active_sites(own, parity);
     if (left < BYTES) step &= (vpairs)load_bytes(ramp) < (int16_t)(left - parity);
-    *bonds += step * sum;
+    *bonds += step * (vpairs)index;
     *spins += step;
     return own + (vbytes)(parity ? (vbits)step << 8 : (vbits)step & 255);
 }
@@ -142,7 +143,7 @@ FM_INLINE void update_spins(segment part, int parity, int deep, const thresholds
         memcpy(part.sites + x, &last, (size_t)(part.length - x));
     }
     changes->bond_lanes = bonds, changes->spin_lanes = spins;
-    if ((changes->pending += x / BYTES + 1) > 2048) collect(changes);
+    if ((changes->pending += x / BYTES + 1) > 1024) collect(changes);
 }
 
 FM_INLINE few_pairs few_sites(const int8_t *from, int parity) {

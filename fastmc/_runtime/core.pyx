@@ -7,6 +7,7 @@ import os
 import numpy as np
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int64_t, uint64_t, uintptr_t
 from libc.string cimport memcpy
 
@@ -184,14 +185,20 @@ cdef class Stream:
         return out
 
 
+cdef struct BitGenerator:  # the start of NumPy's bitgen_t, its C interface for extensions
+    void* state
+    uint64_t (*next_uint64)(void* state) noexcept nogil
+
+
 def draw_key(rng):
     """256 bits from anything that `np.random.default_rng` accepts."""
     try:
-        generator = np.random.default_rng(rng)
+        generator = rng if type(rng) is np.random.Generator else np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise type(error)(
             f"rng must be None, a non-negative integer or a NumPy generator, got {rng!r}"
         ) from error
-    if type(generator.bit_generator) is np.random.PCG64:  # the same values, in a tenth of the time
-        return tuple(generator.bit_generator.random_raw(4).tolist())
-    return tuple(generator.integers(0, 2**64, 4, np.uint64).tolist())
+    source = generator.bit_generator
+    cdef BitGenerator* bits = <BitGenerator*>PyCapsule_GetPointer(source.capsule, "BitGenerator")
+    with source.lock:
+        return tuple([bits.next_uint64(bits.state) for _ in range(4)])

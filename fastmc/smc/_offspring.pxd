@@ -4,19 +4,22 @@ from fastmc._runtime.csrc cimport fm_stream
 
 
 cdef extern from "particles.h" nogil:
-    enum: FM_MOST_EXPANDED
+    enum:
+        FM_MOST_EXPANDED
+        FM_MOST_POINTS
     double fm_stratum_uniform(uint64_t seed, int64_t k)
 
     ctypedef struct fm_particle_kernels:
         double (*total)(const double*, Py_ssize_t) noexcept nogil
         double (*peak)(const double*, Py_ssize_t) noexcept nogil
         void (*exponentiate)(double*, const double*, double, Py_ssize_t) noexcept nogil
-        void (*positions)(double*, const double*, Py_ssize_t, double, double, double) noexcept nogil
-        void (*split)(double*, double*, const double*, Py_ssize_t, double) noexcept nogil
+        void (*add_wholes)(int64_t*, const int64_t*, Py_ssize_t) noexcept nogil
+        void (*split)(int64_t*, double*, const double*, Py_ssize_t, double, int64_t*,
+                      double*) noexcept nogil
         void (*count_strata)(int64_t*, const double*, Py_ssize_t, double, double, double, uint64_t,
                              int64_t, int64_t) noexcept nogil
-        void (*count_points)(int64_t*, const double*, Py_ssize_t, double*, Py_ssize_t,
-                             int64_t*) noexcept nogil
+        void (*count_points)(int64_t*, const double*, Py_ssize_t, double, double*,
+                             Py_ssize_t) noexcept nogil
         void (*expand)(int64_t*, Py_ssize_t, const int64_t*, Py_ssize_t, int64_t,
                        int64_t) noexcept nogil
         void (*gather)(double*, const double*, const int64_t*, Py_ssize_t) noexcept nogil
@@ -43,8 +46,7 @@ cdef int resample_into(int64_t* out, int64_t size, const double* weights, int64_
 cdef const fm_particle_kernels* kernels
 
 cdef enum:
-    BLOCK = 1024
-    MOST_POINTS = 4096
+    BLOCK = 1024  # at most FM_MOST_PARENTS
 
 # One block of parents.
 cdef struct Brood:
@@ -67,12 +69,10 @@ cdef struct Plan:
 # One thread's scratch. `starts` has the first offspring of each parent in block `held`.
 cdef struct Nursery:
     double weights[BLOCK + 8]
-    double positions[BLOCK + 8]
-    double wholes[BLOCK + 8]
+    int64_t wholes[BLOCK + 8]
     double fractions[BLOCK + 8]
     int64_t starts[BLOCK + 8]
-    double points[MOST_POINTS + 24]
-    int64_t guide[MOST_POINTS + 8]
+    double points[FM_MOST_POINTS]
     fm_stream stream
     int64_t held
 

@@ -90,9 +90,7 @@ cdef void weigh_brood(Plan* plan, Nursery* nursery, int64_t block) noexcept nogi
     brood.mass, brood.first = brood.unit * brood.total * plan.size, 0
     if plan.method == RESIDUAL:
         kernels.split(nursery.wholes, nursery.fractions, weights_of(plan, nursery, block), n,
-                      brood.unit * plan.size)
-        brood.first = <int64_t>kernels.total(nursery.wholes, n)
-        brood.mass = kernels.total(nursery.fractions, n)
+                      brood.unit * plan.size, &brood.first, &brood.mass)
 
 
 cdef void share_out(Plan* plan, Nursery* nursery) noexcept nogil:
@@ -134,19 +132,16 @@ cdef void draw_multinomial(Nursery* nursery, fm_stream* stream, const double* we
     cdef double rest = 0
     cdef int64_t placed = 0
     cdef Py_ssize_t i
-    if drawn > MOST_POINTS:
+    if drawn > FM_MOST_POINTS:
         for i in range(n - 1, -1, -1):
             rest += weights[i]
-            nursery.positions[i] = rest
+            points[i] = rest
         for i in range(n):
             nursery.starts[i] = placed
-            placed += share_of(stream, drawn - placed, weights[i], nursery.positions[i])
+            placed += share_of(stream, drawn - placed, weights[i], points[i])
         return
-    # The running sums of exponential draws are sorted uniform ones.
-    stream.fill.exponential(stream, points, drawn + 1)
-    kernels.positions(points, points, drawn + 1, drawn / kernels.total(points, drawn + 1), 0, drawn)
-    kernels.positions(nursery.positions, weights, n, drawn / total, 0, drawn)
-    kernels.count_points(nursery.starts, nursery.positions, n, points + 1, drawn, nursery.guide)
+    stream.fill.uniform(stream, points, drawn)
+    kernels.count_points(nursery.starts, weights, n, total, points, drawn)
 
 
 cdef void breed(const Plan* plan, Nursery* nursery, int64_t block) noexcept nogil:
@@ -154,11 +149,12 @@ cdef void breed(const Plan* plan, Nursery* nursery, int64_t block) noexcept nogi
     cdef const Brood* brood = plan.broods + block
     cdef const double* weights = weights_of(plan, nursery, block)
     cdef int64_t* starts = nursery.starts
+    cdef int64_t certain
     cdef Py_ssize_t i, n = parents_in(plan, block)
     cdef double scale = brood.unit * plan.size, total = brood.total
     if plan.method == RESIDUAL:
-        kernels.split(nursery.wholes, nursery.fractions, weights, n, scale)
-        weights, total = nursery.fractions, brood.mass
+        kernels.split(nursery.wholes, nursery.fractions, weights, n, scale, &certain, &total)
+        weights = nursery.fractions
     if not brood.drawn:
         memset(starts, 0, n * sizeof(int64_t))
     elif plan.method >= MULTINOMIAL:
@@ -176,9 +172,7 @@ cdef void breed(const Plan* plan, Nursery* nursery, int64_t block) noexcept nogi
         if weights[i] > 0:
             break
     if plan.method == RESIDUAL:
-        kernels.positions(nursery.positions, nursery.wholes, n, 1, 0, plan.size)
-        for i in range(n):
-            starts[i] += <int64_t>nursery.positions[i]
+        kernels.add_wholes(starts, nursery.wholes, n)
     nursery.held = block
 
 

@@ -73,6 +73,23 @@ def test_ancestral_samples_follow_the_joint_law():
     assert scipy.stats.chisquare(counts, exact.law * len(draws)).pvalue > 1e-5
 
 
+@pytest.mark.parametrize("parent_states", [1, 8, 9, 64, 65])
+def test_each_row_of_a_table_is_drawn_from(parent_states):
+    table = np.random.default_rng(0).dirichlet(np.full(8, 5.0), parent_states)
+    tables = {"p": np.full(parent_states, 1 / parent_states), "x": table}
+    net = fm.BayesNet({"p": parent_states, "x": 8}, {"x": ["p"]}, tables)
+    draws = np.asarray(net.sample(400_000, rng=1), int)
+    counts = np.bincount(8 * draws[:, 0] + draws[:, 1], minlength=table.size)
+    assert scipy.stats.chisquare(counts, table.ravel() * len(draws) / parent_states).pvalue > 1e-5
+
+
+def test_states_rarer_than_sixteen_random_bits_can_tell():
+    table = np.array([3e-6, 0, 0.5, 5e-6, 0.5 - 1e-5, 2e-6, 0])
+    draws = fm.BayesNet({"x": 7}, {}, {"x": table}).sample(30_000_000, rng=1)
+    counts = np.array([np.count_nonzero(draws == state) for state in range(7)])
+    assert np.all(np.abs(counts - table * len(draws)) <= 4.5 * np.sqrt(table * len(draws)))
+
+
 @pytest.mark.parametrize(("size", "dtype"), [(128, np.int8), (129, np.int16), (40_000, np.int32)])
 def test_many_states(size, dtype):
     table = np.zeros(size)
