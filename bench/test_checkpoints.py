@@ -1,6 +1,7 @@
 """What a checkpoint adds to a run of a minute. FASTMC_BENCH_SECONDS sets another length."""
 
 import os
+import shutil
 import time
 
 import numpy as np
@@ -26,7 +27,6 @@ def test_the_cost_of_a_checkpoint(report, tmp_path, monkeypatch):
 
     timed(1000)
     draws = int(11_000 * SECONDS / timed(10_000)[1])
-    plain, plain_seconds = timed(draws)
 
     # Two runs can differ by more than 5% on a shared machine, so the share of the checkpointed
     # run's own time that it spends on anything but sampling is given too.
@@ -38,18 +38,17 @@ def test_the_cost_of_a_checkpoint(report, tmp_path, monkeypatch):
         sampling.append(time.perf_counter() - start)
 
     monkeypatch.setattr(Sampler, "advance", timed_advance)
-    saved, saved_seconds = timed(draws, checkpoint=tmp_path / "run")
-    assert np.array_equal(saved.draws, plain.draws)
-    megabytes = (tmp_path / "run" / "draws.bin").stat().st_size / 1e6
-    report(
-        "speed with a checkpoint against without",
-        plain_seconds / saved_seconds,
-        0.95,
-        f"{saved_seconds:.1f} s against {plain_seconds:.1f} s; {megabytes:.0f} MB",
-    )
-    report(
-        "share of the checkpointed run spent sampling",
-        sum(sampling) / saved_seconds,
-        0.95,
-        f"{saved_seconds - sum(sampling):.2f} s on all else, over {len(sampling)} legs",
-    )
+    rounds = []
+    for _ in range(3):
+        plain, plain_seconds = timed(draws)
+        sampling.clear()
+        saved, saved_seconds = timed(draws, checkpoint=tmp_path / "run")
+        assert np.array_equal(saved.draws, plain.draws)
+        rounds.append((plain_seconds, saved_seconds, sum(sampling) / saved_seconds))
+        megabytes = (tmp_path / "run" / "draws.bin").stat().st_size / 1e6
+        shutil.rmtree(tmp_path / "run")
+    plain_seconds, saved_seconds, share = np.median(rounds, axis=0)
+    detail = f"{saved_seconds:.1f} s against {plain_seconds:.1f} s; {megabytes:.0f} MB"
+    report("speed with a checkpoint against without", plain_seconds / saved_seconds, 0.95, detail)
+    detail = f"{1 - share:.1%} on all else, over {len(sampling)} legs"
+    report("share of the checkpointed run spent sampling", share, 0.95, detail)

@@ -25,6 +25,7 @@ from fastmc.mcmc._identity import Identity
 from fastmc.mcmc._sampler import Record, Sampler
 
 _STATE, _DRAWS, _LOCK, _DRAFTS = "state.npz", "draws.bin", "lock", ".state.npz.*.tmp"
+_BUFFER_BYTES = 1 << 19
 
 # A POSIX lock works over NFS and is not inherited by forked workers, but it does not keep out
 # other threads of its own process.
@@ -144,16 +145,20 @@ class Checkpoint:
 
     def append(self, block: Record) -> None:
         """Writes over whatever a killed writer left behind its last commit."""
-        rows = np.zeros(block.log_prob.shape[::-1], row_type(self._header))
-        for name, values in columns_of(block).items():
-            rows[name] = values.swapaxes(0, 1)
-        data, checksum = rows.reshape(-1).view(np.uint8).data, self._checksum
+        chains, draws = block.log_prob.shape
+        row, columns, checksum = row_type(self._header), columns_of(block), self._checksum
+        # One small buffer stays in the cache, and spares the page faults of a copy of the block.
+        at_once = max(_BUFFER_BYTES // (chains * row.itemsize), 1)
+        buffer = np.zeros((min(at_once, draws), chains), row)
         with open(os.open(self.folder / _DRAWS, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-            file.seek(self.draws * rows.shape[1] * rows.itemsize)
-            for first in range(0, len(data), CHUNK):
-                file.write(data[first : first + CHUNK])
-                checksum = zlib.crc32(data[first : first + CHUNK], checksum)
-        self.draws, self._checksum = self.draws + len(rows), checksum
+            file.seek(self.draws * chains * row.itemsize)
+            for first in range(0, draws, at_once):
+                rows = buffer[: draws - first]
+                for name, values in columns.items():
+                    rows[name] = values[:, first : first + at_once].swapaxes(0, 1)
+                file.write(data := rows.reshape(-1).view(np.uint8).data)
+                checksum = zlib.crc32(data, checksum)
+        self.draws, self._checksum = self.draws + draws, checksum
 
     def commit(self, sampler: Sampler, chains: list[Chain]) -> None:
         """The chains must stand between two steps, just after the last draw that was appended."""

@@ -71,6 +71,13 @@ def test_every_kernel_resumes_from_warmup_and_from_between_two_draws(kernel, fol
     assert_same(sample(kernel, draws=25).extend(35), expected)
 
 
+@pytest.mark.parametrize("size", [1, 2000])
+def test_a_leg_may_exceed_the_buffer(folder, monkeypatch, size):
+    monkeypatch.setattr(_checkpoint, "_BUFFER_BYTES", size)
+    sample(checkpoint=folder)
+    assert_same(fm.load(folder), sample())
+
+
 def test_killed_runs_resume():
     assert len(list(kill_and_resume(3))) == 3
 
