@@ -1,23 +1,14 @@
-import compileall
 import statistics
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import nuts_peers
 import pytest
+from fresh import in_new_process
 from workloads import WORKLOADS
 
 import fastmc as fm
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def in_new_process(code):
-    here = Path(__file__).parent
-    prelude = f"import sys; sys.path.insert(0, {str(here)!r})\n"
-    return float(subprocess.check_output([sys.executable, "-c", prelude + code], text=True))
 
 
 def effective_draws(expected):
@@ -73,7 +64,6 @@ print(time.perf_counter() - start)
     ("name", "goal"), [("eight_schools", 100), ("normal", 100), ("logistic", 15)]
 )
 def test_first_call(report, name, goal):
-    compileall.compile_dir(Path(fm.__file__).parent, quiet=1)  # as pip has done for the peers
     ours = FIRST_CALL.format(
         name=name,
         imports="import numpy as np, fastmc as fm, warnings; warnings.simplefilter('ignore')",

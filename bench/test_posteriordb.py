@@ -9,6 +9,7 @@ import numpy as np
 import nuts_peers
 import posteriors
 import pytest
+from fresh import in_new_process
 
 import fastmc as fm
 
@@ -16,6 +17,14 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 RATIOS = {}
 LONGEST_SECONDS = 10  # a diagonal metric that takes longer is left out
 FAR_BEHIND = 4  # a peer this much slower than the best one runs a single round
+FIRST_CALL = """
+import time, warnings, posteriors, fastmc as fm
+warnings.simplefilter("ignore")
+log_prob, init, _ = posteriors.load({name!r})
+start = time.perf_counter()
+fm.sample(log_prob, init, warmup={warmup}, rng=0)
+print(time.perf_counter() - start)
+"""
 
 
 class Result(NamedTuple):
@@ -88,7 +97,8 @@ def test_posterior(race, report, name):
         "BlackJAX": with_blackjax(name, dense=False),
         "BlackJAX dense": with_blackjax(name, dense=True),
     }
-    first_call, gradients = {}, {label: [] for label in contestants}
+    first_call = {"fastmc": in_new_process(FIRST_CALL.format(name=name, warmup=nuts_peers.WARMUP))}
+    gradients = {label: [] for label in contestants}
     expected = fm.sample(*posteriors.load(name)[:2], draws=10_000, rng=0).draws
 
     def labelled(label):

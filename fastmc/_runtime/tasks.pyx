@@ -18,7 +18,7 @@ from fastmc._runtime.csrc cimport (
 )
 
 
-cdef double SLICE_SECONDS = 0.04
+cdef double SLICE_SECONDS = 0.04, SHORTEST_SLICE_SECONDS = 0.001
 
 
 cdef class Task:
@@ -115,6 +115,7 @@ def run_tasks(tasks, int threads, report=None, bint keep_gil=False):
     cdef Slice shared
     cdef list waiting = list(tasks), errors = []
     cdef Py_ssize_t index
+    cdef double now, length, began = fm_now()
     shared.clock = <Clock*>arena.take(sizeof(Clock))
     shared.clock.errors = <void*>errors
     shared.tasks = <void**>arena.take(len(waiting) * sizeof(void*))
@@ -124,7 +125,11 @@ def run_tasks(tasks, int threads, report=None, bint keep_gil=False):
             shared.tasks[index] = <void*><Task?>waiting[index]
             shared.statuses[index] = PAUSED
         shared.count, shared.claimed, shared.working = len(waiting), 0, 0
-        shared.clock.deadline = fm_now() + SLICE_SECONDS
+        now, length = fm_now(), SLICE_SECONDS
+        if 1 < threads < shared.count < 8 * threads:
+            # With few tasks each, the threads of a short run end together only if turns are short.
+            length = min(max((now - began) / 8, SHORTEST_SLICE_SECONDS), SLICE_SECONDS)
+        shared.clock.deadline = now + length
         shared.clock.next_poll = shared.clock.deadline + SLICE_SECONDS
         if keep_gil:
             work_through(&shared)
