@@ -70,6 +70,7 @@ FM_INLINE int any_sum_not_positive(const vd *x, int count) {
     return v_any(v_le(FOLD(first, second), v_splat(0)));
 #elif FM_WIDTH == 4
     __m128d least = _mm_set1_pd(1);
+#pragma GCC unroll 3
     for (int k = 0; k < count; k += 2) {
         vd pair = _mm256_unpacklo_pd(x[k], x[k + 1]) + _mm256_unpackhi_pd(x[k], x[k + 1]);
         least = _mm_min_pd(_mm256_castpd256_pd128(pair) + _mm256_extractf128_pd(pair, 1), least);
@@ -84,7 +85,8 @@ FM_INLINE int any_sum_not_positive(const vd *x, int count) {
 
 static int join(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t n) {
     const fm_span a = *older, b = *newer;
-    vd dots[6] = {{0}};
+    vd dots[6]; /* an initialiser would become `rep stos`, which costs more than the rest */
+    dots[0] = dots[1] = dots[2] = dots[3] = dots[4] = dots[5] = v_splat(0);
     if (a.first == a.last) { /* two single points, for which the three checks coincide */
         EACH_VECTOR(i, n) {
             vd first = v_load(a.first + i), last = v_load(b.first + i), sum = first + last;

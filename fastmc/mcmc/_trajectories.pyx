@@ -57,7 +57,8 @@ cdef class NutsStepper(Hamiltonian):
         cdef double* total = self.totals + level * self.padded
         # At the top, favouring the newer half moves the draw further from its start.
         cdef double rival = older.weight + newer.weight if level else older.weight
-        older.pick = newer.pick if fm_uniform(self.random) * rival < newer.weight else older.pick
+        cdef bint is_newer = fm_uniform(self.random) * rival < newer.weight
+        older.pick += is_newer * (newer.pick - older.pick)  # a branch would be mispredicted
         older.weight += newer.weight
         older.last, older.total = newer.last, total
         older.in_use = bits_of(older) | ((older - 1).in_use if level else 0)
@@ -69,7 +70,7 @@ cdef class NutsStepper(Hamiltonian):
         cdef const fm_metric* metric = self.metric.raw
         cdef double energy = pool.energy, step = self.tuner.step_size
         cdef double error, weight, accepted = 0, worst = 0
-        cdef int depth = 0, top, slot, merges, max_depth = self.max_depth
+        cdef int depth = 0, top, slot = 1, merges, max_depth = self.max_depth
         cdef int64_t leaf, steps = 0
         cdef bint stopped = False
         # Until the metric has been fitted a few times, long trajectories are wasted.
@@ -81,7 +82,6 @@ cdef class NutsStepper(Hamiltonian):
                 stack[0].first, stack[0].last, step = stack[0].last, stack[0].first, -step
             top = 0
             for leaf in range(<int64_t>1 << depth):
-                slot = lowest_set_bit(~stack[top].in_use)
                 if leapfrog(self.density, metric, step, pool + stack[top].last, pool + slot):
                     return FAILED
                 steps += 1
@@ -95,6 +95,8 @@ cdef class NutsStepper(Hamiltonian):
                 top += 1
                 stack[top] = Tree(slot, slot, slot, pool[slot].momentum, weight,
                                   stack[top - 1].in_use | <uint64_t>1 << slot)
+                # Chosen before the merges, so that the next step need not wait for their picks.
+                slot = lowest_set_bit(~stack[top].in_use)
                 merges = lowest_set_bit(~<uint64_t>leaf)
                 while merges and not stopped:
                     top, merges = top - 1, merges - 1
