@@ -79,7 +79,9 @@ def test_combination(race, report, combine, name):
 
     whole = prepared(combine(parts), steps if combine is fm.Cycle else len(parts) * steps)
     each = [prepared(part, steps) for part in parts]
-    timing = race(lambda seed: [whole()], {"parts": lambda seed: [run() for run in each]}, check, 7)
+    timing = race(
+        lambda seed: [whole()], {"parts": lambda seed: [run() for run in each]}, check, 41
+    )
     apart = timing.peers["parts"]
     detail = f"{1e9 * timing.ours:.0f} ns for a step of each; apart {1e9 * apart:.0f}"
     report(f"{combine.__name__}, {name}", apart / timing.ours, round(1 / 1.2, 3), detail)

@@ -146,7 +146,7 @@ def test_two_threads(race, report):
             model(np), np.zeros(size), draws=5000, threads=threads, rng=seed
         )
 
-    timing = race(with_threads(2), {"one": with_threads(1)})
+    timing = race(with_threads(2), {"one": with_threads(1)}, rounds=21)
     ratio = timing.peers["one"] / timing.ours
     report("2 threads against 1, logistic", ratio, 1.8, f"{timing.ours:.2f} s")
 

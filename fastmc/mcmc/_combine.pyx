@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t
 from fastmc._runtime.core cimport Arena, integers_of, padded_size, vectors
 from fastmc._runtime.csrc cimport fm_uniform
 from fastmc._runtime.tasks cimport DONE, FAILED
-from fastmc.mcmc._stepper cimport State, Stepper, View, is_adapting, new_states, take_step
+from fastmc.mcmc._stepper cimport State, Stepper, View, new_states, take_step
 from fastmc.model._density cimport evaluate
 
 
@@ -215,6 +215,7 @@ cdef class MixtureStepper(Composite):
     cdef double* weights
     cdef double* thresholds
     cdef int64_t* steps
+    cdef Py_ssize_t* upcoming  # drawn a step ahead, so that a mispredicted call shows early
 
     def __init__(self, parts, weights):
         super().__init__(parts)
@@ -223,19 +224,27 @@ cdef class MixtureStepper(Composite):
         self.steps = <int64_t*>arena.keep(self.count * sizeof(int64_t))
         for i, (weight, threshold) in enumerate(zip(weights, weights.cumsum())):
             self.weights[i], self.thresholds[i] = weight, threshold
+        self.upcoming = <Py_ssize_t*>arena.keep(sizeof(Py_ssize_t))
+        self.upcoming[0] = self.choose()
+
+    cdef inline Py_ssize_t choose(self) noexcept nogil:
+        cdef double level = fm_uniform(self.random)
+        cdef Py_ssize_t i, k = 0
+        for i in range(self.count - 1):
+            k += self.thresholds[i] < level
+        return k
 
     def stat_types(self):
         types = Composite.stat_types(self)
         return {name: float if "." in name else kind for name, kind in types.items()}
 
     cdef int step(self, State* state) noexcept nogil:
-        cdef int64_t iteration = state.iteration, warmup = state.warmup
-        cdef int64_t divergences = state.divergences
-        cdef bint adapting = is_adapting(state)
-        cdef double level = fm_uniform(self.random)
-        cdef Py_ssize_t i, k = 0
-        for i in range(self.count - 1):
-            k += self.thresholds[i] < level
+        # The caller has just stored this count. Merged into one wide load, it would stall.
+        cdef int64_t iteration = (<volatile int64_t*>&state.iteration)[0]
+        cdef int64_t warmup = state.warmup, divergences = state.divergences
+        cdef bint adapting = iteration < warmup
+        cdef Py_ssize_t i, k = self.upcoming[0]
+        self.upcoming[0] = self.choose()
         for i in range(self.walkers * self.stat_count):
             self.stats[i] = NAN
         state.iteration = self.steps[k]
