@@ -1,6 +1,6 @@
 import statistics
-import subprocess
-import sys
+
+from fresh import in_new_process
 
 IMPORT = """
 import time, numpy
@@ -11,6 +11,6 @@ print(time.perf_counter() - start)
 
 
 def test_import(report):
-    times = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5)]
+    times = [in_new_process(IMPORT) for _ in range(5)]
     seconds = statistics.median(times)
     report("import fastmc after NumPy, against 50 ms", 0.05 / seconds, 1, f"{seconds * 1e3:.1f} ms")

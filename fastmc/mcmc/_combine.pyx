@@ -250,11 +250,7 @@ cdef class MixtureStepper(Composite):
         state.iteration = self.steps[k]
         state.warmup = <int64_t>(0.9 * self.weights[k] * warmup) if adapting else 0
         self.steps[k] += 1
-        cdef int status
-        if self.walkers == 1 and not self.can_diverge and state.log_density == state.log_density:
-            status = (<Stepper>self.members[k]).step(state)  # all that `apply` would do
-        else:
-            status = self.apply(k, state, True)
+        cdef int status = self.apply(k, state, True)
         state.iteration, state.warmup = iteration, warmup
         if adapting:
             state.divergences = divergences

@@ -56,13 +56,14 @@ cdef inline int ensure_gradient(Density density, State* state) noexcept nogil:
     return evaluate(density, state.position, state.gradient, &state.log_density)
 
 
+cdef int fill_values(Density density, State* state, Py_ssize_t walkers) noexcept nogil
+
+
+# The loop is kept out of line, so that the compiler inlines this and its callers.
 cdef inline int ensure_values(Density density, State* state, Py_ssize_t walkers) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(walkers):
-        if state[i].log_density != state[i].log_density:
-            if evaluate(density, state[i].position, NULL, &state[i].log_density):
-                return 1
-    return 0
+    if walkers == 1 and state.log_density == state.log_density:
+        return 0
+    return fill_values(density, state, walkers)
 
 
 # How one kernel calls another.

@@ -28,6 +28,15 @@ def root_of(density):
     return (<View>density).root if isinstance(density, View) else density
 
 
+cdef int fill_values(Density density, State* state, Py_ssize_t walkers) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(walkers):
+        if state[i].log_density != state[i].log_density:
+            if evaluate(density, state[i].position, NULL, &state[i].log_density):
+                return 1
+    return 0
+
+
 cdef int pass_error(Density failed, Density owner) noexcept with gil:
     error, failed.error = failed.error, None
     if error is not None:
