@@ -64,7 +64,9 @@ def with_includes(files: list[Path]) -> set[Path]:
 
 def extension(source: Path) -> Extension:
     # Code that only handles Python objects is no faster at -O2, and compiles far more slowly.
-    level = "-O2" if "nogil" in source.read_text(encoding="utf-8") else "-O1"
+    # Below -O3, GCC leaves all but the shortest inline functions out of line.
+    text = source.read_text(encoding="utf-8")
+    level = "-O1" if "nogil" not in text else "-O3" if "cdef inline" in text else "-O2"
     return Extension(
         ".".join(source.with_suffix("").parts),
         [str(source)],

@@ -44,7 +44,8 @@ FM_INLINE vd v_flip_sign(vd x, vu sign_source) {
     return (vd)((vu)x ^ (sign_source & FM_SIGN_BIT));
 }
 
-/* A mask `vm` holds one truth value per lane and combines with &, | and ~. */
+/* A mask `vm` holds one truth value per lane and combines with &, | and ~. That of v_first is true
+ * in the first n lanes, for n from 0 to FM_WIDTH. */
 #if FM_WIDTH == 8
 typedef __mmask8 vm;
 FM_INLINE vm v_lt(vd a, vd b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ); }
@@ -70,8 +71,10 @@ FM_INLINE vm v_eq(vd a, vd b) { return (vm)(a == b); }
 FM_INLINE vm v_ne(vd a, vd b) { return (vm)(a != b); }
 FM_INLINE vm v_low_bit(vu x) { return -(vm)(x & 1); }
 FM_INLINE vm v_first(ptrdiff_t n) {
-    static const double ramp[4] = {0, 1, 2, 3};
-    return v_lt(v_load(ramp), v_splat((double)n));
+    static const int64_t edge[8] __attribute__((aligned(64))) = {-1, -1, -1, -1, 0, 0, 0, 0};
+    vm mask;
+    memcpy(&mask, edge + 4 - n, sizeof mask);
+    return mask;
 }
 #if FM_WIDTH == 4
 FM_INLINE vd v_select(vm m, vd yes, vd no) { return _mm256_blendv_pd(no, yes, (vd)m); }
@@ -79,7 +82,10 @@ FM_INLINE int v_any(vm m) { return _mm256_movemask_pd((vd)m); }
 FM_INLINE vd v_fma(vd a, vd b, vd c) { return _mm256_fmadd_pd(a, b, c); }
 FM_INLINE vd v_sqrt(vd x) { return _mm256_sqrt_pd(x); }
 FM_INLINE vd v_floor(vd x) { return _mm256_floor_pd(x); }
-FM_INLINE double v_sum(vd x) { return (x[0] + x[2]) + (x[1] + x[3]); }
+FM_INLINE double v_sum(vd x) {
+    __m128d pair = _mm256_castpd256_pd128(x) + _mm256_extractf128_pd(x, 1);
+    return pair[0] + pair[1];
+}
 FM_INLINE void v_store_first(double *to, vd x, ptrdiff_t n) {
     _mm256_maskstore_pd(to, (__m256i)v_first(n), x);
 }
@@ -103,8 +109,15 @@ FM_INLINE double s_fma(double a, double b, double c) { return __builtin_fma(a, b
 FM_INLINE double s_fma(double a, double b, double c) { return a * b + c; }
 #endif
 
-FM_INLINE vd v_truth(vm m) { return v_select(m, v_splat(1), v_splat(0)); }
+#if FM_WIDTH == 8
 FM_INLINE vd v_keep(vm m, vd x) { return v_select(m, x, v_splat(0)); }
+#else
+FM_INLINE vd v_keep(vm m, vd x) { return (vd)(m & (vi)x); }
+#endif
+FM_INLINE vd v_truth(vm m) { return v_keep(m, v_splat(1)); }
+
+/* Where the last vector of n elements starts. It is never empty, unless n is 0. */
+FM_INLINE ptrdiff_t fm_last_vector(ptrdiff_t n) { return (n - (n > 0)) & -(ptrdiff_t)FM_WIDTH; }
 
 /* These give a where either side is NaN. */
 #if FM_WIDTH == 8
@@ -124,22 +137,27 @@ FM_INLINE vd v_minimum(vd a, vd b) { return v_select(v_lt(a, b) | v_ne(a, a), a,
 FM_INLINE double s_maximum(double a, double b) { return b < a || a != a ? a : b; }
 FM_INLINE double s_minimum(double a, double b) { return a < b || a != a ? a : b; }
 
-/* Reads up to one vector past the ends. */
-FM_INLINE double fm_dot(const double *a, const double *b, ptrdiff_t n) {
-    vd total = {0};
+FM_INLINE vd add_term(vd sum, const double *a, const double *b, int has_b, ptrdiff_t i) {
+    return has_b ? v_fma(v_load(a + i), v_load(b + i), sum) : sum + v_load(a + i);
+}
+
+FM_INLINE double add_terms(const double *a, const double *b, int has_b, ptrdiff_t n) {
+    const ptrdiff_t last = fm_last_vector(n);
+    vd total = v_keep(v_first(n - last), has_b ? v_load(a + last) * v_load(b + last) : v_load(a + last));
     ptrdiff_t i = 0;
-    if (n <= FM_WIDTH) return v_sum(v_keep(v_first(n), v_load(a) * v_load(b)));
-    if (n >= 4 * FM_WIDTH) {
-        vd part[4] = {{0}};
-        for (; i + 4 * FM_WIDTH <= n; i += 4 * FM_WIDTH)
-            for (int k = 0; k < 4; k++)
-                part[k] = v_fma(v_load(a + i + k * FM_WIDTH), v_load(b + i + k * FM_WIDTH), part[k]);
+    if (__builtin_expect(last >= 4 * FM_WIDTH, 0)) {
+        vd part[4] = {total};
+        for (; i + 4 * FM_WIDTH <= last; i += 4 * FM_WIDTH)
+            for (int k = 0; k < 4; k++) part[k] = add_term(part[k], a, b, has_b, i + k * FM_WIDTH);
         total = (part[0] + part[1]) + (part[2] + part[3]);
     }
-    for (; i + FM_WIDTH <= n; i += FM_WIDTH) total = v_fma(v_load(a + i), v_load(b + i), total);
-    if (i < n) total += v_keep(v_first(n - i), v_load(a + i) * v_load(b + i));
+    for (; i < last; i += FM_WIDTH) total = add_term(total, a, b, has_b, i);
     return v_sum(total);
 }
+
+/* These read up to one vector past the ends. */
+FM_INLINE double fm_dot(const double *a, const double *b, ptrdiff_t n) { return add_terms(a, b, 1, n); }
+FM_INLINE double fm_sum(const double *a, ptrdiff_t n) { return add_terms(a, a, 0, n); }
 
 /* out = the sum of `count` rows, `stride` apart and n long, times weights that lie `step` apart.
  * Reads and writes whole vectors. */

@@ -17,8 +17,9 @@ static void count(double *counts, const double *levels, const double *draws, ptr
     for (ptrdiff_t j = 0; j < width; j += FM_WIDTH) {
         vd above[FM_LEVELS] = {{0}}, level[FM_LEVELS], poison = {0};
         for (int k = 0; k < FM_LEVELS; k++) level[k] = v_load(levels + k * FM_COLUMNS + j);
+        const ptrdiff_t filled = width - j < FM_WIDTH ? width - j : FM_WIDTH;
         for (ptrdiff_t i = 0; i < rows; i++) {
-            vd x = load_first(draws + i * stride + j, width - j);
+            vd x = load_first(draws + i * stride + j, filled);
             poison += x - x;
             for (int k = 0; k < FM_LEVELS; k++) above[k] += v_truth(v_lt(level[k], x));
         }

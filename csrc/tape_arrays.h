@@ -30,25 +30,11 @@ FM_INLINE void add_multiple(double *out, double factor, const double *row, ptrdi
     if (i < n) v_store_first(out + i, v_fma(v_splat(factor), v_load(row + i), v_load(out + i)), n - i);
 }
 
-FM_INLINE double sum_of(const double *a, ptrdiff_t n) {
-    vd total = {0};
-    ptrdiff_t i = 0;
-    if (n >= 4 * FM_WIDTH) {
-        vd part[4] = {{0}};
-        for (; i + 4 * FM_WIDTH <= n; i += 4 * FM_WIDTH)
-            for (int k = 0; k < 4; k++) part[k] += v_load(a + i + k * FM_WIDTH);
-        total = (part[0] + part[1]) + (part[2] + part[3]);
-    }
-    for (; i + FM_WIDTH <= n; i += FM_WIDTH) total += v_load(a + i);
-    if (i < n) total += v_keep(v_first(n - i), v_load(a + i));
-    return v_sum(total);
-}
-
 /* A copy into the middle of an array, where the padding of `copy` would do harm. */
 INLINE_OP(move) { copy_exactly(in->out, in->a, in->n); }
 
 /* Small models are full of these, so they cost no call. */
-INLINE_OP(sum) { finish_reduction(in, sum_of(in->a, in->n)); }
+INLINE_OP(sum) { finish_reduction(in, fm_sum(in->a, in->n)); }
 
 INLINE_OP(dot) { finish_reduction(in, fm_dot(in->a, in->b, in->n)); }
 
@@ -110,7 +96,7 @@ FM_INLINE void reduce_middle(const fm_instruction *in, int largest) {
                 v_store(in->out + outer * inner + i, total);
             }
         } else if (!largest && count >= FM_WIDTH) {
-            in->out[outer] = sum_of(a, count);
+            in->out[outer] = fm_sum(a, count);
         } else {
             double total = a[0];
             ptrdiff_t k = 1;

@@ -14,47 +14,95 @@ static void stretch(const fm_metric *metric, const double *x, double *out) {
     EACH_VECTOR(i, metric->size) v_store(out + i, v_load(out + i) + v_load(x + i));
 }
 
-static void drift(const fm_metric *metric, double step, const fm_phase *from, fm_phase *to) {
+FM_INLINE void copy_padding(double *out, const double *from, ptrdiff_t n) {
+    const ptrdiff_t last = fm_last_vector(n);
+    EACH_VECTOR(i, last) v_store(out + i, v_load(from + i));
+    v_store(out + last, v_keep(v_first(n - last), v_load(from + last)));
+}
+
+/* The diagonal metric has loops of its own, which need no call and so no stack frame. */
+FM_OUTLINE void drift_correlated(const fm_metric *metric, double step, const fm_phase *from,
+                                 fm_phase *to, double *point) {
     const double *scale = metric->scale, *start = from->position;
     const double *force = from->force, *old_momentum = from->momentum;
     double *position = to->position, *momentum = to->momentum, *velocity = metric->scratch;
-    const int kind = metric->kind;
+    const int is_dense = metric->kind == FM_DENSE;
     vd whole = v_splat(step), half = v_splat(0.5 * step);
-    EACH_VECTOR(i, metric->size) {
-        vd kicked = v_fma(half, v_load(force + i), v_load(old_momentum + i));
-        v_store(momentum + i, kicked);
-        if (kind == FM_DIAGONAL)
-            v_store(position + i, v_fma(whole * v_load(scale + i), kicked, v_load(start + i)));
-    }
-    if (kind == FM_DIAGONAL) return;
-    if (kind == FM_DENSE)
+    EACH_VECTOR(i, metric->size)
+        v_store(momentum + i, v_fma(half, v_load(force + i), v_load(old_momentum + i)));
+    if (is_dense)
         fm_combine_rows(velocity, metric->columns, metric->padded, momentum, 1, metric->size,
                         metric->size);
     else
         stretch(metric, momentum, velocity);
     EACH_VECTOR(i, metric->size) {
-        vd factor = kind == FM_DENSE ? whole : whole * v_load(scale + i);
-        v_store(position + i, v_fma(factor, v_load(velocity + i), v_load(start + i)));
+        vd factor = is_dense ? whole : whole * v_load(scale + i);
+        vd moved = v_fma(factor, v_load(velocity + i), v_load(start + i));
+        v_store(point + i, moved);
+        v_store(position + i, moved);
     }
 }
 
-static void kick(const fm_metric *metric, double step, fm_phase *at) {
-    const double *scale = metric->scale, *gradient = at->gradient;
-    double *force = at->force, *momentum = at->momentum, *scaled = metric->scratch;
-    const int kind = metric->kind;
-    if (kind == FM_DENSE) {
-        fm_combine_rows(force, metric->rows, metric->padded, gradient, 1, metric->size, metric->size);
-    } else if (kind == FM_LOW_RANK) {
+static void drift(const fm_metric *metric, double step, const fm_phase *from, fm_phase *to,
+                  double *point) {
+    if (metric->kind != FM_DIAGONAL) {
+        drift_correlated(metric, step, from, to, point);
+        return;
+    }
+    const double *scale = metric->scale, *start = from->position;
+    const double *force = from->force, *old_momentum = from->momentum;
+    double *position = to->position, *momentum = to->momentum;
+    vd whole = v_splat(step), half = v_splat(0.5 * step);
+    EACH_VECTOR(i, metric->size) {
+        vd kicked = v_fma(half, v_load(force + i), v_load(old_momentum + i));
+        vd moved = v_fma(whole * v_load(scale + i), kicked, v_load(start + i));
+        v_store(point + i, moved);
+        v_store(position + i, moved);
+        v_store(momentum + i, kicked);
+    }
+}
+
+/* Applies half a kick to one vector of the momentum, and adds its squares up. */
+FM_INLINE vd push(double *momentum, vd half, vd force, vd squares) {
+    vd kicked = v_fma(half, force, v_load(momentum));
+    v_store(momentum, kicked);
+    return v_fma(kicked, kicked, squares);
+}
+
+FM_OUTLINE void kick_correlated(const fm_metric *metric, double step, fm_phase *at,
+                                const double *slope) {
+    double *gradient = at->gradient, *force = at->force, *momentum = at->momentum;
+    copy_padding(gradient, slope, metric->size);
+    if (metric->kind == FM_DENSE) {
+        fm_combine_rows(force, metric->rows, metric->padded, slope, 1, metric->size, metric->size);
+    } else {
+        const double *scale = metric->scale;
+        double *scaled = metric->scratch;
         EACH_VECTOR(i, metric->size) v_store(scaled + i, v_load(scale + i) * v_load(gradient + i));
         stretch(metric, scaled, force);
     }
     vd half = v_splat(0.5 * step), squares = {0};
-    EACH_VECTOR(i, metric->size) {
-        vd push = kind == FM_DIAGONAL ? v_load(scale + i) * v_load(gradient + i) : v_load(force + i);
-        vd kicked = v_fma(half, push, v_load(momentum + i));
-        v_store(force + i, push);
-        v_store(momentum + i, kicked);
-        squares = v_fma(kicked, kicked, squares);
+    EACH_VECTOR(i, metric->size) squares = push(momentum + i, half, v_load(force + i), squares);
+    at->energy = 0.5 * v_sum(squares) - at->log_density;
+}
+
+static void kick(const fm_metric *metric, double step, fm_phase *at, const double *slope) {
+    if (metric->kind != FM_DIAGONAL) {
+        kick_correlated(metric, step, at, slope);
+        return;
+    }
+    const double *scale = metric->scale;
+    double *gradient = at->gradient, *force = at->force, *momentum = at->momentum;
+    const ptrdiff_t n = metric->size, last = fm_last_vector(n);
+    vd half = v_splat(0.5 * step), squares = {0};
+    /* Backwards, so that the one vector with a mask comes before the loop. */
+    vd part = v_keep(v_first(n - last), v_load(slope + last));
+    for (ptrdiff_t i = last;; part = v_load(slope + i)) {
+        vd whitened = v_load(scale + i) * part;
+        v_store(gradient + i, part);
+        v_store(force + i, whitened);
+        squares = push(momentum + i, half, whitened, squares);
+        if ((i -= FM_WIDTH) < 0) break;
     }
     at->energy = 0.5 * v_sum(squares) - at->log_density;
 }
@@ -119,18 +167,14 @@ static void combine(double *out, const double *base, double factor, const double
 
 static double dot(const double *a, const double *b, ptrdiff_t n) { return fm_dot(a, b, n); }
 
-static void copy(double *out, const double *from, ptrdiff_t n) {
-    ptrdiff_t i = 0;
-    for (; i + FM_WIDTH <= n; i += FM_WIDTH) v_store(out + i, v_load(from + i));
-    if (i < n) v_store(out + i, v_keep(v_first(n - i), v_load(from + i)));
-}
+static void copy(double *out, const double *from, ptrdiff_t n) { copy_padding(out, from, n); }
 
 static void perturb(double *out, const double *base, double factor, const double *scale,
                     const double *noise, ptrdiff_t n) {
-    EACH_VECTOR(i, n) {
-        vd moved = v_fma(factor * v_load(scale + i), v_load(noise + i), v_load(base + i));
-        v_store(out + i, n - i < FM_WIDTH ? v_keep(v_first(n - i), moved) : moved);
-    }
+    const ptrdiff_t last = fm_last_vector(n);
+#define MOVED(i) v_fma(factor * v_load(scale + i), v_load(noise + i), v_load(base + i))
+    EACH_VECTOR(i, last) v_store(out + i, MOVED(i));
+    v_store(out + last, v_keep(v_first(n - last), MOVED(last)));
 }
 
 static void add_scaled(double *out, double factor, const double *row, ptrdiff_t padded) {

@@ -29,10 +29,12 @@ typedef struct {
 } fm_span;
 
 typedef struct {
-    /* The leapfrog step up to the gradient: half a kick and a whole drift. `to` may be `from`. */
-    void (*drift)(const fm_metric *, double step, const fm_phase *from, fm_phase *to);
-    /* The rest of it: sets force and energy, and applies half a kick. */
-    void (*kick)(const fm_metric *, double step, fm_phase *at);
+    /* The leapfrog step up to the gradient: half a kick and a whole drift. `to` may be `from`. The
+     * new position also goes to `point`, where the density reads it. */
+    void (*drift)(const fm_metric *, double step, const fm_phase *from, fm_phase *to, double *point);
+    /* The rest of it: takes the gradient from `slope`, which needs no zero padding and may be the
+     * phase's own, sets force and energy, and applies half a kick. */
+    void (*kick)(const fm_metric *, double step, fm_phase *at, const double *slope);
     /* Writes the momentum sum of two adjacent spans. True if they turn back, alone or across the join. */
     int (*join)(const fm_span *older, const fm_span *newer, double *total, ptrdiff_t n);
     /* out = the sum of `count` rows times their weights; with a base, out = base + factor * that. */

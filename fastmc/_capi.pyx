@@ -69,7 +69,7 @@ cdef int leapfrog(fastmc_density density, void* data, size_t n, double* position
         phase.position[i], phase.momentum[i] = position[i], momentum[i] * metric.scale[i]
     cdef int code = finish_step(density, data, &metric, 0, &phase)
     while steps and not code:
-        vectors.drift(&metric, step_size, &phase, &phase)
+        vectors.drift(&metric, step_size, &phase, &phase, phase.position)
         code, steps = finish_step(density, data, &metric, step_size, &phase), steps - 1
     if not code:
         logp[0] = phase.log_density
@@ -88,7 +88,7 @@ cdef int finish_step(fastmc_density density, void* data, const fm_metric* metric
     cdef int code = density(metric.size, phase.position, phase.gradient, &phase.log_density, data)
     if code:
         return code
-    vectors.kick(metric, step_size, phase)
+    vectors.kick(metric, step_size, phase, phase.gradient)
     return not fabs(phase.energy) < INFINITY
 
 

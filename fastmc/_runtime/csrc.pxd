@@ -74,9 +74,10 @@ cdef extern from "vectors.h" nogil:
         const double* total
 
     ctypedef struct fm_vector_kernels:
-        void (*drift)(const fm_metric*, double step, const fm_phase* start,
-                      fm_phase* end) noexcept nogil
-        void (*kick)(const fm_metric*, double step, fm_phase* at) noexcept nogil
+        void (*drift)(const fm_metric*, double step, const fm_phase* start, fm_phase* end,
+                      double* point) noexcept nogil
+        void (*kick)(const fm_metric*, double step, fm_phase* at,
+                     const double* slope) noexcept nogil
         int (*join)(const fm_span* older, const fm_span* newer, double* total,
                     Py_ssize_t padded) noexcept nogil
         void (*combine)(double* out, const double* base, double factor, const double* rows,

@@ -82,26 +82,28 @@ cdef class Chain(Task):
             dtype = {"f": "float64", "i": "int64", "b": "bool"}[column.dtype.kind]
             self.columns[i] = Column(data_of(column, dtype), ord(column.dtype.kind))
 
-    cdef inline void store(self, Py_ssize_t walker, int64_t draw) noexcept nogil:
-        cdef const double* point = self.state[walker].position
-        cdef const double* stats = self.stepper.stats + walker * self.column_count
-        cdef double log_prob = self.state[walker].log_density
-        cdef int64_t row = self.origin + walker * self.length + draw
+    cdef const double* constrain(self, const double* point, double* log_prob) noexcept nogil:
+        vectors.copy(self.forward.inputs[0], point, self.density.size)
+        run_machine(self.forward, NULL)
+        log_prob[0] -= self.forward.outputs[1][0]
+        return self.forward.outputs[0]
+
+    cdef inline void store(self, const State* state, const double* stats,
+                           int64_t row) noexcept nogil:
+        cdef const double* point = state.position
+        cdef const Column* column = self.columns
         cdef Py_ssize_t i
-        if self.forward is not None:
-            vectors.copy(self.forward.inputs[0], point, self.density.size)
-            run_machine(self.forward, NULL)
-            point = self.forward.outputs[0]
-            log_prob -= self.forward.outputs[1][0]
-        memcpy(self.draws + row * self.width, point, self.width * sizeof(double))
-        self.log_probs[row] = log_prob
         for i in range(self.column_count):
-            if self.columns[i].kind == c"f":
-                (<double*>self.columns[i].data)[row] = stats[i]
-            elif self.columns[i].kind == c"i":
-                (<int64_t*>self.columns[i].data)[row] = <int64_t>stats[i]
+            if column[i].kind == c"b":
+                (<uint8_t*>column[i].data)[row] = stats[i] != 0
+            elif column[i].kind == c"f":
+                (<double*>column[i].data)[row] = stats[i]
             else:
-                (<uint8_t*>self.columns[i].data)[row] = stats[i] != 0
+                (<int64_t*>column[i].data)[row] = <int64_t>stats[i]
+        self.log_probs[row] = state.log_density
+        if self.forward is not None:
+            point = self.constrain(point, self.log_probs + row)
+        memcpy(self.draws + row * self.width, point, self.width * sizeof(double))
 
     cdef int advance(self, Clock* clock) noexcept nogil:
         cdef State* state = self.state
@@ -128,7 +130,8 @@ cdef class Chain(Task):
                         status = PAUSED if self.density.error is None else FAILED
                         break
                     for walker in range(self.walkers):
-                        self.store(walker, stored)
+                        self.store(state + walker, self.stepper.stats + walker * self.column_count,
+                                   self.origin + walker * self.length + stored)
                     stored, until_store = stored + 1, self.thin
             elif state.iteration == state.warmup:
                 ledger.undefined = 0  # wild early steps overflow in the best of models

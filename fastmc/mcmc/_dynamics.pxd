@@ -16,10 +16,12 @@ cdef enum:
 # One step of the integrator. `end` may be `start`. Outside the support, the energy is +inf.
 cdef inline int leapfrog(Density density, const fm_metric* metric, double step,
                          const fm_phase* start, fm_phase* end) noexcept nogil:
-    vectors.drift(metric, step, start, end)
-    if evaluate(density, end.position, end.gradient, &end.log_density):
+    cdef double* point = density.gradient_inlet if density.gradient_inlet else end.position
+    cdef double* slope = density.gradient_outlet if density.gradient_outlet else end.gradient
+    vectors.drift(metric, step, start, end, point)
+    if evaluate(density, point, slope, &end.log_density):
         return FAILED
-    vectors.kick(metric, step, end)
+    vectors.kick(metric, step, end, slope)
     if not end.energy < INFINITY:
         end.energy = INFINITY
     return DONE

@@ -54,10 +54,9 @@ cdef class Hamiltonian(Stepper):
     cdef void launch(self, const State* state) noexcept nogil:
         cdef fm_phase* start = self.phases
         vectors.copy(start.position, state.position, self.size)
-        vectors.copy(start.gradient, state.gradient, self.size)
         start.log_density = state.log_density
         fm_normals(self.random, start.momentum, self.size)
-        vectors.kick(self.metric.raw, 0, start)
+        vectors.kick(self.metric.raw, 0, start, state.gradient)
 
     cdef int step(self, State* state) noexcept nogil:
         cdef Outcome outcome
@@ -161,7 +160,7 @@ def integrate(Density density, factor, position, momentum, double step, int64_t 
     memcpy(phase.position, doubles_of(position), size)
     memcpy(phase.momentum, doubles_of(momentum), size)
     memcpy(phase.gradient, doubles_of(gradient), size)
-    vectors.kick(metric.raw, 0, phase)
+    vectors.kick(metric.raw, 0, phase, phase.gradient)
     for done in range(steps):
         if leapfrog(density, metric.raw, step, phase, phase):
             density.raise_error()

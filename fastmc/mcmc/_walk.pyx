@@ -88,38 +88,52 @@ cdef class WalkStepper(Stepper):
         return {"covariance": values.T @ values} if self.tuner.is_dense else {"scale": values[0]}
 
     cdef int step(self, State* state) noexcept nogil:
-        cdef Tuner* tuner = self.tuner
-        cdef bint adapting = self.adapts and is_adapting(state)
-        cdef Py_ssize_t alone = -1
+        cdef double log_ratio
+        if self.adapts and is_adapting(state):
+            return self.adapting_step(state)
+        self.propose(state)
+        return self.decide(state, &log_ratio)
+
+    cdef inline void propose(self, const State* state) noexcept nogil:
         cdef const double* noise = self.noise
-        cdef double value
-        if adapting and state.iteration < min(40 * self.size + 100, state.warmup // 3):
-            alone = tuner.steps % self.size
+        if self.size <= FM_BUFFER // 4:
+            noise = fm_borrow_normals(self.random, self.size)
+        else:
+            fm_normals(self.random, self.noise, self.size)
+        if self.tuner.is_dense:
+            vectors.combine(self.proposal, state.position, self.tuner.factor, self.columns, noise,
+                            self.size, self.padded)
+        else:
+            vectors.perturb(self.proposal, state.position, self.tuner.factor, self.scale, noise,
+                            self.size)
+
+    cdef inline int decide(self, State* state, double* log_ratio) noexcept nogil:
+        # Known before the value, so that the unpredictable branch waits for nothing else.
+        cdef double value, bar = -fm_exponential(self.random)
+        if evaluate(self.density, self.proposal, NULL, &value):
+            return FAILED
+        log_ratio[0] = value - state.log_density
+        self.stats[0] = False
+        if log_ratio[0] > bar:
+            vectors.copy(state.position, self.proposal, self.size)
+            state.log_density, state.has_gradient, self.stats[0] = value, False, True
+        return DONE
+
+    cdef int adapting_step(self, State* state) noexcept nogil:
+        cdef Py_ssize_t alone = -1
+        cdef double log_ratio
+        if state.iteration < min(40 * self.size + 100, state.warmup // 3):
+            alone = self.tuner.steps % self.size
             vectors.copy(self.proposal, state.position, self.size)
             self.proposal[alone] += 2.38 * self.scale[alone] * fm_normal(self.random)
         else:
-            if self.size <= FM_BUFFER // 4:
-                noise = fm_borrow_normals(self.random, self.size)
-            else:
-                fm_normals(self.random, self.noise, self.size)
-            if tuner.is_dense:
-                vectors.combine(self.proposal, state.position, tuner.factor, self.columns, noise,
-                                self.size, self.padded)
-            else:
-                vectors.perturb(self.proposal, state.position, tuner.factor, self.scale, noise,
-                                self.size)
-        if evaluate(self.density, self.proposal, NULL, &value):
+            self.propose(state)
+        if self.decide(state, &log_ratio):
             return FAILED
-        cdef double log_ratio = value - state.log_density
-        cdef bint accepted = log_ratio + fm_exponential(self.random) > 0
-        self.stats[0] = accepted
-        if accepted:
-            vectors.copy(state.position, self.proposal, self.size)
-            state.log_density, state.has_gradient = value, False
         if alone >= 0:
             self.adapt_coordinate(alone, log_ratio)
-        elif adapting:
-            self.adapt(state, accepted)
+        else:
+            self.adapt(state, self.stats[0] != 0)
         return DONE
 
     cdef void adapt_coordinate(self, Py_ssize_t i, double log_ratio) noexcept nogil:

@@ -25,7 +25,11 @@ cdef class Density:
     cdef Arena arena
     cdef Ledger* ledger
     cdef double* undefined_point
-    cdef double* inlet  # a padded point here needs no copy for its value alone; may be NULL
+    # Places that spare a copy, or NULL: for a padded point whose value alone is asked for, for one
+    # whose gradient is, and for that gradient, which is then read-only and has no zero padding.
+    cdef double* inlet
+    cdef double* gradient_inlet
+    cdef double* gradient_outlet
 
     # Subclasses implement these two. Samplers call `evaluate` and `evaluate_rows` instead.
     cdef int compute(self, const double* x, double* gradient, double* value) noexcept nogil

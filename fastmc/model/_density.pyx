@@ -90,6 +90,8 @@ cdef class TapeDensity(Density):
         super().__init__(tape.inputs[0].size, gradient_tape is not None, tape.cost)
         if gradient_tape is not None:
             self.with_gradient = Machine(gradient_tape)
+            self.gradient_inlet = self.with_gradient.inputs[0]
+            self.gradient_outlet = self.with_gradient.outputs[1]
         self.plain = self.with_gradient if value_tape is None else Machine(value_tape)
         if self.size > 1:  # a scalar shares its vector with others
             self.inlet = self.plain.inputs[0]
@@ -103,10 +105,12 @@ cdef class TapeDensity(Density):
             run_machine(self.plain, NULL)
             value[0] = self.plain.outputs[0][0]
         else:
-            vectors.copy(self.with_gradient.inputs[0], x, self.size)
+            if x != self.gradient_inlet:
+                vectors.copy(self.gradient_inlet, x, self.size)
             run_machine(self.with_gradient, NULL)
             value[0] = self.with_gradient.outputs[0][0]
-            vectors.copy(gradient, self.with_gradient.outputs[1], self.size)
+            if gradient != self.gradient_outlet:
+                vectors.copy(gradient, self.gradient_outlet, self.size)
         return DONE
 
     cdef int compute_rows(self, const double* rows, Py_ssize_t stride, Py_ssize_t count,
