@@ -58,7 +58,7 @@ cdef class NutsStepper(Hamiltonian):
         # At the top, favouring the newer half moves the draw further from its start.
         cdef double rival = older.weight + newer.weight if level else older.weight
         cdef bint is_newer = fm_uniform(self.random) * rival < newer.weight
-        older.pick += is_newer * (newer.pick - older.pick)  # a branch would be mispredicted
+        older.pick = older[is_newer].pick  # a branch would be mispredicted
         older.weight += newer.weight
         older.last, older.total = newer.last, total
         older.in_use = bits_of(older) | ((older - 1).in_use if level else 0)
@@ -70,7 +70,8 @@ cdef class NutsStepper(Hamiltonian):
         cdef const fm_metric* metric = self.metric.raw
         cdef double energy = pool.energy, step = self.tuner.step_size
         cdef double error, weight, accepted = 0, worst = 0
-        cdef int depth = 0, top, slot = 1, merges, max_depth = self.max_depth
+        cdef int depth = 0, top, slot = 1, merges, turns, max_depth = self.max_depth
+        cdef int ends[2]
         cdef int64_t leaf, steps = 0
         cdef bint stopped = False
         # Until the metric has been fitted a few times, long trajectories are wasted.
@@ -78,8 +79,10 @@ cdef class NutsStepper(Hamiltonian):
             max_depth = min(max_depth, 5 + <int>min(state.iteration // 20, DEEPEST))
         stack[0] = Tree(0, 0, 0, pool.momentum, 1, 1)
         while depth < max_depth and not stopped:
-            if fm_uniform(self.random) < 0.5:
-                stack[0].first, stack[0].last, step = stack[0].last, stack[0].first, -step
+            turns = <int>(2 * fm_uniform(self.random))  # 0 or 1, used without a branch
+            ends[:] = [stack[0].first, stack[0].last]
+            stack[0].first, stack[0].last = ends[turns], ends[1 - turns]
+            step *= 1 - 2 * turns
             top = 0
             for leaf in range(<int64_t>1 << depth):
                 if leapfrog(self.density, metric, step, pool + stack[top].last, pool + slot):

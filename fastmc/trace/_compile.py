@@ -11,6 +11,8 @@ from fastmc.trace._simplify import total
 from fastmc.trace._tape import VECTOR, Tape
 from fastmc.trace._vectorise import vectorise
 
+_SHORT_TAPE = 100  # nodes
+
 
 @collector_paused()
 def optimise(outputs: Sequence[Node]) -> list[Node]:
@@ -33,7 +35,7 @@ def compile_tape(
     outputs = graph.rewrite(outputs, _expand if lanes == 1 else _expand_for_lanes)
     nodes = live_nodes(outputs)
     if lanes == 1:
-        plan = group_loops(make_steps(nodes, outputs, ()))
+        plan = group_loops(make_steps(_first_output_last(nodes, outputs), outputs, ()))
         return Lowering().build(plan, list(inputs), outputs)
     varying = varying_nodes(nodes, [node for node in inputs if node not in shared])
     steps = make_steps(nodes, outputs, varying)
@@ -49,6 +51,14 @@ def choose_lanes(outputs: Sequence[Node], most: int = 256) -> int:
     return (
         lanes // VECTOR * VECTOR if lanes >= 2 * VECTOR or (widest <= 32 and lanes >= VECTOR) else 1
     )
+
+
+def _first_output_last(nodes: list[Node], outputs: list[Node]) -> list[Node]:
+    """The next leapfrog step waits for the gradient alone, so the CPU can overlap it with whatever
+    only the value needs. In a long tape, that work is better left near its operands."""
+    if len(nodes) > _SHORT_TAPE or len(outputs) == 1:
+        return nodes
+    return list(dict.fromkeys([*live_nodes(outputs[1:]), *nodes]))
 
 
 def _expand(node: Node) -> Node | None:
