@@ -2,6 +2,7 @@
 #include "tape.h"
 
 #include "tape_arrays.h"
+#include "tape_chains.h"
 #include "tape_linalg.h"
 #include "tape_rows.h"
 #include "variates.h"
@@ -32,16 +33,20 @@ FM_OUTLINE void run_loop(fm_instruction *loop, fm_stream *stream, const fm_blas 
 }
 
 static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
-#define TWO_LABELS(name, ...) &&op_##name, &&op_##name##_scalar,
+#define TWO_LABELS(name, ...) &&op_##name, &&op_##name##_000,
 #define ONE_LABEL(name, ...) &&op_##name,
 #define ARRAY_LABEL(name) &&op_##name,
 #define ROW_LABEL(name, ...) &&op_##name##_rows,
+#define CHAINED_LABEL(a, b, c, name) &&op_##name##_##a##b##c,
+#define CHAINED_LABELS(name, arity, ...) FORMS_##arity(CHAINED_LABEL, name)
     static const void *const labels[] = {
         &&op_end, &&op_loop,
         FM_VECTOR_OPS(TWO_LABELS) FM_SCALAR_OPS(ONE_LABEL) FM_ARRAY_OPS(ARRAY_LABEL)
-        FM_ARITHMETIC_OPS(ROW_LABEL)};
-#define NEXT goto *labels[(++in)->op];
+        FM_ARITHMETIC_OPS(ROW_LABEL) FM_VECTOR_OPS(CHAINED_LABELS)};
+/* Dropping what is held spares saving it across calls. */
+#define NEXT(result) last = (result), before = 0; goto *labels[(++in)->op];
 
+    double last = 0, before = 0;
     goto *labels[in->op];
 
 #define VECTOR_CASE(name, arity, on_vectors, on_scalars)                       \
@@ -57,15 +62,20 @@ static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
             UNUSED vd c = arity > 2 ? operand(pc, flags & 4, i) : a;           \
             v_store(out + i, on_vectors);                                      \
         } while ((i += FM_WIDTH) < n);                                         \
-        NEXT                                                                   \
-    }                                                                          \
-    op_##name##_scalar : {                                                     \
-        double a = *in->a;                                                     \
-        UNUSED double b = arity > 1 ? *in->b : a, c = arity > 2 ? *in->c : a;  \
-        *in->out = on_scalars;                                                 \
-        NEXT                                                                   \
+        NEXT(0)                                                                \
     }
     FM_VECTOR_OPS(VECTOR_CASE)
+
+#define FROM(source, x) (source == 1 ? last : source == 2 ? before : *in->x)
+#define CHAINED_CASE(from_a, from_b, from_c, name, arity, on_vectors, on_scalars)               \
+    op_##name##_##from_a##from_b##from_c : {                                                    \
+        double a = FROM(from_a, a);                                                             \
+        UNUSED double b = arity > 1 ? FROM(from_b, b) : a, c = arity > 2 ? FROM(from_c, c) : a; \
+        before = last, *in->out = last = on_scalars;                                            \
+        goto *labels[(++in)->op];                                                               \
+    }
+#define CHAINED_CASES(name, arity, ...) FORMS_##arity(CHAINED_CASE, name, arity, __VA_ARGS__)
+    FM_VECTOR_OPS(CHAINED_CASES)
 
 #define SCALAR_CASE(name, arity, on_scalars)                                   \
     op_##name : for (ptrdiff_t i = 0; i < in->n; i++) {                        \
@@ -73,12 +83,12 @@ static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
         UNUSED double b = arity > 1 ? in->b[in->flags & 2 ? i : 0] : a;        \
         in->out[i] = on_scalars;                                               \
     }                                                                          \
-    NEXT
+    NEXT(0)
     FM_SCALAR_OPS(SCALAR_CASE)
 
-#define ARRAY_CASE(name)                    \
+#define ARRAY_CASE(name)                      \
     op_##name : run_##name(in, stream, blas); \
-    NEXT
+    NEXT(holds_result(FM_OP_##name) ? *in->out : 0)
     FM_ARRAY_OPS(ARRAY_CASE)
 #define ROW_CASE(name, ...) ARRAY_CASE(name##_rows)
     FM_ARITHMETIC_OPS(ROW_CASE)
@@ -86,9 +96,9 @@ static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
 op_loop:
     run_loop(in, stream, blas);
     in += in->dims[0] + 1;
-    NEXT
+    NEXT(0)
 op_end:
     return;
 }
 
-const fm_tape_kernels FM_TABLE(fm_tape) = {run};
+const fm_tape_kernels FM_TABLE(fm_tape) = {chain, run};

@@ -124,6 +124,8 @@ typedef struct {
 } fm_blas;
 
 typedef struct {
+    /* Rewrites valid code, once, into faster instructions that only `run` knows. */
+    void (*chain)(fm_instruction *code, ptrdiff_t length);
     void (*run)(fm_instruction *code, fm_stream *stream, const fm_blas *blas);
 } fm_tape_kernels;
 

@@ -19,6 +19,7 @@ cdef extern from "tape.h" nogil:
         pass
 
     ctypedef struct fm_tape_kernels:
+        void (*chain)(fm_instruction* code, Py_ssize_t length) noexcept nogil
         void (*run)(fm_instruction* code, fm_stream* stream, const fm_blas* blas) noexcept nogil
 
 

@@ -87,6 +87,7 @@ cdef class Machine:
             self.code[i].dims = integers + row[7]
             self.code[i].index = integers + row[8]
             row += 9
+        self.kernels.chain(self.code, length)
 
         ports = tape.inputs + tape.outputs
         self.inputs = <double**>self.arena.take(len(ports) * sizeof(double*))
