@@ -189,6 +189,37 @@ static void rotate(double *a, double *b, double cosine, double sine, ptrdiff_t p
     }
 }
 
+/* In tiles of two by two, along the longer side. */
+FM_INLINE void transpose_along(double *out, ptrdiff_t out_stride, const double *from, ptrdiff_t stride,
+                               ptrdiff_t count, int is_tall) {
+    typedef double pair __attribute__((vector_size(16), aligned(8)));
+    for (; count >= 2; count -= 2, from += is_tall ? 2 * stride : 2, out += is_tall ? 2 : 2 * out_stride) {
+        const pair upper = *(const pair *)from, lower = *(const pair *)(from + stride);
+        *(pair *)out = (pair){upper[0], lower[0]};
+        *(pair *)(out + out_stride) = (pair){upper[1], lower[1]};
+    }
+}
+
+static void transpose(double *out, ptrdiff_t out_stride, const double *from, ptrdiff_t stride,
+                      ptrdiff_t rows, ptrdiff_t columns) {
+    if ((rows == 1 && out_stride == 1) || (columns == 1 && stride == 1)) {
+        memcpy(out, from, (size_t)(rows * columns) * sizeof(double));
+        return;
+    }
+    if (rows > columns)
+        for (ptrdiff_t j = 0; j + 1 < columns; j += 2)
+            transpose_along(out + j * out_stride, out_stride, from + j, stride, rows, 1);
+    else
+        for (ptrdiff_t i = 0; i + 1 < rows; i += 2)
+            transpose_along(out + i, out_stride, from + i * stride, stride, columns, 0);
+    if (rows % 2)
+#pragma GCC unroll 4
+        for (ptrdiff_t j = 0; j < columns; j++) out[j * out_stride + rows - 1] = from[(rows - 1) * stride + j];
+    if (columns % 2)
+#pragma GCC unroll 4
+        for (ptrdiff_t i = 0; i < rows; i++) out[(columns - 1) * out_stride + i] = from[i * stride + columns - 1];
+}
+
 static void add_moments(double *sums, const double *x, const double *x_origin, const double *g,
                         const double *g_origin, ptrdiff_t padded) {
     EACH_VECTOR(i, padded) {
@@ -199,4 +230,4 @@ static void add_moments(double *sums, const double *x, const double *x_origin, c
 }
 
 const fm_vector_kernels FM_TABLE(fm_vectors) = {
-    drift, kick, join, combine, dot, copy, add_scaled, perturb, rotate, add_moments};
+    drift, kick, join, combine, dot, copy, add_scaled, perturb, rotate, transpose, add_moments};

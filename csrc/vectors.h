@@ -50,6 +50,9 @@ typedef struct {
                     const double *noise, ptrdiff_t n);
     /* (a, b) = (cosine a - sine b, sine a + cosine b) */
     void (*rotate)(double *a, double *b, double cosine, double sine, ptrdiff_t padded);
+    /* Of a (rows, columns) matrix. It needs no padding, and touches none. */
+    void (*transpose)(double *out, ptrdiff_t out_stride, const double *from, ptrdiff_t stride,
+                      ptrdiff_t rows, ptrdiff_t columns);
     /* Adds d, e, d^2, e^2 and d e to five rows of sums, for d = x - x_origin, e = g - g_origin. */
     void (*add_moments)(double *sums, const double *x, const double *x_origin, const double *g,
                         const double *g_origin, ptrdiff_t padded);

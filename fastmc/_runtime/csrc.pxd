@@ -90,5 +90,7 @@ cdef extern from "vectors.h" nogil:
                         const double* noise, Py_ssize_t n) noexcept nogil
         void (*rotate)(double* a, double* b, double cosine, double sine,
                        Py_ssize_t padded) noexcept nogil
+        void (*transpose)(double* out, Py_ssize_t out_stride, const double* matrix,
+                          Py_ssize_t stride, Py_ssize_t rows, Py_ssize_t columns) noexcept nogil
         void (*add_moments)(double* sums, const double* x, const double* x_origin, const double* g,
                             const double* g_origin, Py_ssize_t padded) noexcept nogil

@@ -11,7 +11,7 @@ from fastmc._runtime.core cimport doubles_of, integers_of, vectors
 from fastmc._runtime.csrc cimport fm_stream
 from fastmc._runtime.tasks cimport DONE, FAILED
 from fastmc.model._density cimport evaluate, evaluate_rows
-from fastmc.model._jobs cimport Job, Worker, lanes_to_rows
+from fastmc.model._jobs cimport Job, Worker
 from fastmc.trace._machine cimport run_machine
 
 
@@ -100,7 +100,8 @@ cdef class WeighJob(Job):
         while done < count:
             filled = min(self.lanes, count - done)
             run_machine(worker.machine, worker.stream.raw)
-            lanes_to_rows(rows + done * width, worker.machine.outputs[0], width, self.lanes, filled)
+            vectors.transpose(rows + done * width, width, worker.machine.outputs[0], self.lanes,
+                              width, filled)
             memcpy(worker.scratch + done, worker.machine.outputs[1], filled * sizeof(double))
             done += filled
 

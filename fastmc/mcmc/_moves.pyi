@@ -7,11 +7,6 @@ from fastmc.mcmc._stepper import Stepper
 from fastmc.model._density import Density
 from fastmc.trace._tape import Tape
 
-class SliceStepper(Stepper):
-    def __init__(
-        self, density: Density, stream: Stream, widths: Floats | None, most_steps: int, roams: bool
-    ) -> None: ...
-
 class Proposer: ...
 
 class TapeProposer(Proposer):

@@ -1,9 +1,9 @@
-"""Slice sampling, and the steps that follow the user's own proposals."""
+"""The steps that follow the user's own proposals."""
 
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, NAN, fabs, log
+from libc.math cimport INFINITY, NAN, isnan, log
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -22,99 +22,10 @@ from fastmc.mcmc._stepper cimport (
 from fastmc.model._density cimport Density, evaluate
 from fastmc.trace._machine cimport Machine, run_machine
 
-
-cdef enum:
-    MOST_SHRINKS = 200  # each halves the interval on average
-
-
-@cython.final
-cdef class SliceStepper(Stepper):
-    """Stepping out and shrinkage (Neal 2003), along each coordinate in turn.
-
-    One that `roams` takes, every other step, widths between the present and the widest so far.
-    So it still looks into other modes after it has adapted to a narrow one.
-    """
-
-    cdef double* widths
-    cdef double* widest
-    cdef double* point
-    cdef bint adapts, roams
-    cdef int64_t most_steps
-
-    def __init__(self, density, stream, widths, int64_t most_steps, bint roams):
-        super().__init__(density, stream)
-        self.adapts, self.most_steps, self.roams = widths is None, most_steps, roams
-        self.widest = self.arena.keep_doubles(self.size)
-        self.widths = self.arena.keep_doubles(self.size)
-        self.point = self.arena.doubles(self.padded)
-        for i in range(self.size):
-            self.widths[i] = self.widest[i] = 1 if self.adapts else widths[i]
-
-    def stat_types(self):
-        return {"accepted": bool, "n_steps": int}
-
-    def tuning(self):
-        return {"width": np.array([self.widths[i] for i in range(self.size)])}
-
-    cdef inline int probe(self, Py_ssize_t i, double x, double* value) noexcept nogil:
-        self.point[i] = x
-        self.stats[1] += 1
-        return evaluate(self.density, self.point, NULL, value)
-
-    cdef int widen(self, Py_ssize_t i, double* end, double step, int64_t steps,
-                   double level) noexcept nogil:
-        cdef double value
-        cdef int64_t _step
-        for _step in range(steps):
-            if self.probe(i, end[0], &value):
-                return FAILED
-            if not value > level:
-                break
-            end[0] += step
-        return DONE
-
-    cdef int move(self, State* state, Py_ssize_t i, double width) noexcept nogil:
-        cdef double x = state.position[i], value, trial
-        cdef double level = state.log_density - fm_exponential(self.random)
-        cdef double low = x - width * fm_uniform(self.random)
-        cdef double high = low + width
-        cdef int64_t left = <int64_t>(self.most_steps * fm_uniform(self.random))
-        cdef int _attempt
-        if (self.widen(i, &low, -width, left, level)
-                or self.widen(i, &high, width, self.most_steps - 1 - left, level)):
-            return FAILED
-        for _attempt in range(MOST_SHRINKS):
-            trial = low + (high - low) * fm_uniform(self.random)
-            if self.probe(i, trial, &value):
-                return FAILED
-            if value >= level and value > -INFINITY:
-                state.position[i], state.log_density, state.has_gradient = trial, value, False
-                return DONE
-            if trial < x:
-                low = trial
-            else:
-                high = trial
-        self.point[i], self.stats[0] = x, False
-        return DONE
-
-    cdef int step(self, State* state) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef double before, change, rate, width
-        cdef bint roaming = self.roams and state.iteration % 2
-        vectors.copy(self.point, state.position, self.size)
-        self.stats[0], self.stats[1] = True, 0
-        for i in range(self.size):
-            before, width = state.position[i], self.widths[i]
-            if roaming:
-                width *= (self.widest[i] / width) ** fm_uniform(self.random)
-            if self.move(state, i, width):
-                return FAILED
-            if self.adapts and is_adapting(state) and not roaming:
-                rate = 0.05 + 1.0 / (state.iteration + 2)
-                change = rate * (3 * fabs(state.position[i] - before) - self.widths[i])
-                self.widths[i] = min(max(self.widths[i] + change, 1e-100), 1e100)
-                self.widest[i] = max(self.widest[i], self.widths[i])
-        return DONE
+UNDEFINED_RATIO = (
+    "the density of a {} was NaN at some points where log_prob is finite, so the chains never go "
+    "there. Make its parameters valid at every such point"
+)
 
 
 cdef class Proposer:
@@ -214,7 +125,7 @@ cdef class ProposalStepper(Stepper):
     cdef const int64_t* places
     cdef double* proposal
     cdef bint is_whole
-    cdef int64_t* undefined  # draws of a conditional that were dropped after warm-up
+    cdef int64_t* undefined  # draws of a conditional, or ratios, that were NaN after warm-up
 
     def __init__(self, density, stream, Proposer proposer not None, block, bint exact):
         super().__init__(density, stream)
@@ -231,6 +142,8 @@ cdef class ProposalStepper(Stepper):
     def doubts(self):
         if not self.undefined[0]:
             return []
+        if self.reads_value:
+            return [UNDEFINED_RATIO.format("proposal")]
         return ["some draws of a conditional were NaN or outside the constraints, and were "
                 "dropped. Check its parameters"]
 
@@ -256,6 +169,8 @@ cdef class ProposalStepper(Stepper):
             log_ratio = value - state.log_density
             if self.proposer.correct(&log_ratio):
                 return FAILED
+            if isnan(log_ratio) and not is_adapting(state):
+                self.undefined[0] += 1
             if not log_ratio + fm_exponential(self.random) > 0:
                 return DONE
         if self.is_whole:
@@ -292,6 +207,7 @@ cdef class JumpStepper(Stepper):
     cdef Py_ssize_t count
     cdef Py_ssize_t* present
     cdef double* proposal
+    cdef int64_t* undefined  # ratios that were NaN after warm-up
 
     def __init__(self, list parts, list exits, starts, Py_ssize_t present):
         cdef Stepper part
@@ -303,6 +219,7 @@ cdef class JumpStepper(Stepper):
         self.exits = <Exit*>self.arena.take(sum(map(len, exits)) * sizeof(Exit))
         self.present = <Py_ssize_t*>self.arena.keep(sizeof(Py_ssize_t))
         self.present[0], self.proposal = present, self.arena.doubles(self.padded)
+        self.undefined = <int64_t*>self.arena.keep(sizeof(int64_t))
         used = 0
         for i, part in enumerate(parts):
             state = new_states(self.arena, 1, part.padded)
@@ -317,7 +234,8 @@ cdef class JumpStepper(Stepper):
         return {"model": int, "accepted": bool}
 
     def doubts(self):
-        return [doubt for part in self.parts for doubt in part.doubts()]
+        doubts = [doubt for part in self.parts for doubt in part.doubts()]
+        return doubts + ([UNDEFINED_RATIO.format("jump")] if self.undefined[0] else [])
 
     cdef int jump(self, const Model* model) noexcept nogil:
         cdef Exit route = self.exits[
@@ -339,6 +257,8 @@ cdef class JumpStepper(Stepper):
         log_ratio = value - model.state.log_density + log(<double>model.exits / other.exits)
         if (<Proposer>route.proposer).correct(&log_ratio):
             return FAILED
+        if isnan(log_ratio) and not is_adapting(model.state):
+            self.undefined[0] += 1
         if log_ratio + fm_exponential(self.random) > 0:
             vectors.copy(other.state.position, self.proposal, other.size)
             other.state.log_density, other.state.has_gradient = value, False

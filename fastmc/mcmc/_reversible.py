@@ -9,10 +9,10 @@ from fastmc._runtime import checks
 from fastmc._runtime.core import Stream, draw_key
 from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Key, Seed
-from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.diagnostics._estimate import Estimate
 from fastmc.diagnostics._screen import find_doubts
 from fastmc.diagnostics._statistics import standard_error
+from fastmc.mcmc._doubts import doubts_of, warn_of
 from fastmc.mcmc._jump import End, Jump, Route
 from fastmc.mcmc._kernel import Kernel, Plan, Scene, check_kernel
 from fastmc.mcmc._moves import JumpStepper
@@ -119,9 +119,9 @@ def reversible_jump(
         sampler = Sampler(
             _Widest(plan.spaces), plan, key, plan.warmup if warmup is None else warmup, thin
         )
-        run = JumpRun(
-            names, plan.spaces, sampler.run(plan.placeholders(), draws, threads, progress)
-        )
+        runners, record = sampler.begin(plan.placeholders(), draws)
+        sampler.fill(runners, record, 0, threads, progress)
+        run = JumpRun(names, plan.spaces, record)
         ends = (
             zip(run._points[k][-2:], run.log_prob[run.model == k][-2:], strict=True)
             for k in range(len(names))
@@ -130,11 +130,8 @@ def reversible_jump(
         if all(verdicts):
             break
     if doubts := find_doubts(run.model[..., None] * 1.0, lambda: ["the model"], threads):
-        rate = f"{run.acceptance_rate:.2%} of the jumps were accepted"
-        warn(
-            "This run may not be trustworthy:\n- " + "\n- ".join([*doubts, rate]),
-            ConvergenceWarning,
-        )
+        doubts.append(f"{run.acceptance_rate:.2%} of the jumps were accepted")
+    warn_of(doubts + doubts_of(runners, "in one of the models"))
     return run
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from fastmc._runtime import checks
 from fastmc._runtime.types import Floats
-from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.diagnostics._estimate import Estimate
 from fastmc.diagnostics._screen import find_doubts
 from fastmc.diagnostics._statistics import standard_error
 from fastmc.diagnostics._summary import Summary, summary
 from fastmc.mcmc._arviz import to_arviz
 from fastmc.mcmc._chain import Chain
+from fastmc.mcmc._doubts import doubts_of, warn_of
 from fastmc.mcmc._readings import acceptance_rates, log_evidence
 from fastmc.mcmc._sampler import Means, Record, Sampler
 from fastmc.model._apply import apply_to_rows
@@ -228,36 +228,24 @@ class Run:
             error.run = self  # type: ignore[attr-defined]
             error.add_note(f"The draws so far are in this exception's attribute `run`: {self}")
 
-    def _undefined(self) -> tuple[int, list[Floats]]:
-        """How often the density was NaN after warm-up, and each chain's last such point."""
+    def _undefined_points(self) -> list[Floats]:
+        """Each chain's last point where the density was NaN, if that point is finite."""
         assert self._sampler is not None
         found = sorted((chain.density.undefined for chain in self._chains), key=lambda x: -x[0])
         transform = self._sampler.space.transform
         points = [transform.apply(free)[0] for _, free in found if free is not None]
-        return sum(count for count, _ in found), [p for p in points if np.isfinite(p).all()]
+        return [point for point in points if np.isfinite(point).all()]
 
     def _warn_if_doubtful(self, threads: int | None, unmet: str | None = None) -> None:
         doubts = find_doubts(
             self._record.points, self._layout.labels, threads, dependent=self.dependent
         )
         doubts += [unmet] if unmet else []
-        doubts += dict.fromkeys(doubt for chain in self._chains for doubt in chain.stepper.doubts())
         if self.log_prob[:, :: self._spacing()].min() == -np.inf:
             doubts.append("log_prob is -inf at some draws. Check the conditionals of fm.Gibbs")
-        count, points = self._undefined()
-        if count and points:
-            doubts.append(
-                f"log_prob was NaN or +inf at {count} points after warm-up, which were rejected; "
-                f"one is {self._layout.describe(points[0])}. Constrain the parameters, or return "
-                "-np.inf outside their support"
-            )
-        if divergences := sum(chain.divergences for chain in self._chains):
-            doubts.append(
-                f"{divergences} trajectories diverged after warm-up. Raise the kernel's "
-                "target_accept, reparameterise, or declare hard bounds as constraints in init"
-            )
+        points = self._undefined_points()
+        doubts += doubts_of(self._chains, self._layout.describe(points[0]) if points else None)
         deep = self.stats.get("reached_max_treedepth")
         if doubts and deep is not None and (share := deep[:, :: self._spacing()].mean()) > 0.1:
             doubts.append(f"{share:.0%} of trajectories reached max_depth; is the density proper?")
-        if doubts:
-            warn("This run may not be trustworthy:\n- " + "\n- ".join(doubts), ConvergenceWarning)
+        warn_of(doubts)

@@ -137,13 +137,13 @@ def _spot_checks(run: Run) -> Iterator[tuple[Floats, float]]:
     ]
     for place in [*places, *((chain, -1) for chain in range(min(len(points), 4)))]:
         yield np.array(points[place]), float(log_prob[place])
-    for point in run._undefined()[1][:2]:
+    for point in run._undefined_points()[:2]:
         yield point, np.nan
 
 
 def _raise_as_the_function_would(target: Target, run: Run) -> None:
     """A tape gives NaN where the function has a `raise`. If a chain got there, this raises."""
     if target._trace is not None and target._trace.raises:
-        for point in run._undefined()[1]:
+        for point in run._undefined_points():
             with np.errstate(all="ignore"):
                 target._source.value(point)  # type: ignore[union-attr]

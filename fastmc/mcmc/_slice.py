@@ -6,7 +6,7 @@ from fastmc._runtime import checks
 from fastmc._runtime.core import Stream
 from fastmc.mcmc._blocks import On
 from fastmc.mcmc._kernel import Kernel, factor_of, spread_setting
-from fastmc.mcmc._moves import SliceStepper
+from fastmc.mcmc._slicing import SliceStepper
 from fastmc.mcmc._stepper import Stepper
 from fastmc.model._density import Density
 

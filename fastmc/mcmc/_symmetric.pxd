@@ -9,5 +9,6 @@ cdef bint cholesky(double* matrix, Py_ssize_t size, Py_ssize_t stride) noexcept 
 cdef bint eigen(double* matrix, double* values, double* basis, double* scratch, Py_ssize_t size,
                 Py_ssize_t stride) noexcept nogil
 
+# Zeros the padding of `out`.
 cdef void transpose(double* out, Py_ssize_t out_stride, const double* matrix, Py_ssize_t stride,
                     Py_ssize_t rows, Py_ssize_t columns) noexcept nogil

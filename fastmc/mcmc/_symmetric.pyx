@@ -24,11 +24,8 @@ cdef bint cholesky(double* matrix, Py_ssize_t size, Py_ssize_t stride) noexcept 
 
 cdef void transpose(double* out, Py_ssize_t out_stride, const double* matrix, Py_ssize_t stride,
                     Py_ssize_t rows, Py_ssize_t columns) noexcept nogil:
-    cdef Py_ssize_t i, j
     memset(out, 0, columns * out_stride * sizeof(double))
-    for i in range(rows):
-        for j in range(columns):
-            out[j * out_stride + i] = matrix[i * stride + j]
+    vectors.transpose(out, out_stride, matrix, stride, rows, columns)
 
 
 cdef void tridiagonalise(double* matrix, double* basis, double* normal, double* image,

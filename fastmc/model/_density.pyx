@@ -115,16 +115,12 @@ cdef class TapeDensity(Density):
 
     cdef int compute_rows(self, const double* rows, Py_ssize_t stride, Py_ssize_t count,
                           double* values) noexcept nogil:
-        cdef Py_ssize_t lane, i, filled, lanes = self.lanes, size = self.size
-        cdef double* columns
+        cdef Py_ssize_t filled, lanes = self.lanes
         if not lanes:
             return Density.compute_rows(self, rows, stride, count, values)
-        columns = self.over_lanes.inputs[0]
         while count > 0:
             filled = min(count, lanes)
-            for i in range(size):
-                for lane in range(filled):
-                    columns[i * lanes + lane] = rows[lane * stride + i]
+            vectors.transpose(self.over_lanes.inputs[0], lanes, rows, stride, filled, self.size)
             run_machine(self.over_lanes, NULL)
             memcpy(values, self.over_lanes.outputs[0], filled * sizeof(double))
             rows, values, count = rows + filled * stride, values + filled, count - filled

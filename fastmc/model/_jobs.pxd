@@ -1,6 +1,5 @@
 cimport cython
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcpy
 
 from fastmc._runtime.core cimport Arena, Stream
 from fastmc._runtime.tasks cimport BlockJob
@@ -30,14 +29,3 @@ cdef class Job(BlockJob):
     cdef int launch(self, key, int64_t count) except -1
     cdef int work(self, Worker worker, int64_t block, int64_t start,
                   Py_ssize_t count) noexcept nogil
-
-
-cdef inline void lanes_to_rows(double* rows, const double* columns, Py_ssize_t width,
-                               Py_ssize_t lanes, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t i, lane
-    if width == 1 or lanes == 1:
-        memcpy(rows, columns, width * count * sizeof(double))
-        return
-    for lane in range(count):
-        for i in range(width):
-            rows[lane * width + i] = columns[i * lanes + lane]

@@ -110,21 +110,20 @@ cdef class MapJob(Job):
 
     cdef int work(self, Worker worker, int64_t block, int64_t start,
                   Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t i, lane, filled, lanes = self.lanes, width = self.width
+        cdef Py_ssize_t filled, lanes = self.lanes, width = self.width
         cdef int64_t end = start + count
         cdef double* sums = worker.scratch + lanes
         cdef const double* results = worker.machine.outputs[0]
         memset(sums, 0, 2 * width * sizeof(double))
         while start < end:
             filled = min(lanes, end - start)
-            for i in range(self.row_width):
-                for lane in range(filled):
-                    worker.machine.inputs[0][i * lanes + lane] = (
-                        self.rows[(start + lane) * self.row_width + i]
-                    )
+            if self.row_width:
+                vectors.transpose(worker.machine.inputs[0], lanes,
+                                  self.rows + start * self.row_width, self.row_width, filled,
+                                  self.row_width)
             run_machine(worker.machine, worker.stream.raw)
             if self.centre == NULL:
-                lanes_to_rows(self.out + start * width, results, width, lanes, filled)
+                vectors.transpose(self.out + start * width, width, results, lanes, width, filled)
             else:
                 self.add_up(sums, results, filled, worker.scratch)
             start += filled

@@ -191,7 +191,7 @@ def pmmh(
         else:
             walk, left = _Walk(kernel.scale, covariance=kernel.covariance), warmup
         run = team.walk(walk, starts, left, draws, thin)
-        for point in [*run._record.points[:2, -1], *run._undefined()[1][:2]]:
+        for point in [*run._record.points[:2, -1], *run._undefined_points()[:2]]:
             prior._confirm([(point, prior.log_prob(transform.layout.unflatten(point)))])
         for point in run._record.points[:2, -1]:
             check_from_start(programs, steps, point)

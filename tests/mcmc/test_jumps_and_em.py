@@ -37,6 +37,20 @@ def test_the_degree_of_a_polynomial():
     assert run.log_prob[run.model == 2][-1] == pytest.approx(models[2].log_prob(run[2][-1]))
 
 
+@pytest.mark.parametrize(
+    ("larger", "auxiliary", "doubt"),
+    [
+        (lambda x: -0.5 * x @ x, lambda x: dist.Normal(0, 2 + x[0]), "density of a jump was NaN"),
+        (lambda x: np.log(2 + x[1]) - 0.5 * x @ x, dist.Normal(), "log_prob was NaN"),
+        (lambda x: -0.5 * x @ x - 1e6 * (x[1] > 1), dist.Normal(), "trajectories diverged"),
+    ],
+)
+def test_faults_within_a_model_or_a_jump_warn(larger, auxiliary, doubt):
+    models = [fm.Target(lambda x: -0.5 * x @ x, np.zeros(1)), fm.Target(larger, np.zeros(2))]
+    with pytest.warns(fm.ConvergenceWarning, match=doubt):
+        reversible_jump(models, [Jump(0, 1, auxiliary)], kernel=fm.NUTS(), draws=3000, rng=1)
+
+
 def rate_models():
     """Both densities are normalised, but for the prior probabilities 0.3 and 0.7."""
     gamma = dist.Gamma(3)

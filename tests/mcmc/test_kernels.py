@@ -205,6 +205,13 @@ def test_a_conditional_that_does_not_match_warns():
         fm.sample(normal, 0.0, kernel=fm.Gibbs(lambda x: dist.Normal(0, 2)), draws=10, rng=1)
 
 
+@pytest.mark.parametrize("name", ["Normal", "Laplace"])
+def test_a_proposal_that_is_invalid_in_a_part_of_the_support_warns(name):
+    kernel = fm.MetropolisHastings(lambda x: getattr(dist, name)(x, 2 + x))
+    with pytest.warns(fm.ConvergenceWarning, match="density of a proposal was NaN"):
+        fm.sample(normal, 0.0, kernel=kernel, rng=1)
+
+
 def test_slice_does_bounded_work_on_a_flat_density():
     with pytest.warns(fm.ConvergenceWarning):
         run = fm.sample(lambda x: 0.0, 0.0, kernel=fm.Slice(max_steps=8), rng=1)
