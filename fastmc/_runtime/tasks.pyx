@@ -156,27 +156,36 @@ def progress_of(Task task):
     return task.progress
 
 
+cdef struct Share:
+    int64_t next, end
+    char spacing[112]  # to the next pair of cache lines
+
+
 @cython.final
 cdef class BlockWorker(Task):
+    """Runs its own share of the blocks, and then what is left of the others'.
+
+    So threads work far apart. Two that first touch one huge page would each have it cleared.
+    """
+
     cdef BlockJob job
-    cdef int64_t* claimed
-    cdef int64_t count
-    cdef int worker
+    cdef Share* shares
+    cdef int worker, workers, emptied
 
     cdef int advance(self, Clock* clock) noexcept nogil:
         cdef int64_t block, finished = 0
-        cdef int status = PAUSED
-        while status == PAUSED:
-            block = fm_fetch_add(self.claimed, 1)
-            if block >= self.count:
-                status = DONE
+        cdef int status = DONE
+        cdef Share* share
+        while self.emptied < self.workers and status == DONE:
+            share = self.shares + (self.worker + self.emptied) % self.workers
+            block = fm_fetch_add(&share.next, 1)
+            if block >= share.end:
+                self.emptied += 1
             elif self.job.run_block(block, self.worker, clock):
                 status = PAUSED if clock.stopping else FAILED
-                break
             else:
                 finished += 1
-                if out_of_time(clock):
-                    break
+                status = PAUSED if out_of_time(clock) else DONE
         self.progress += finished
         return status
 
@@ -184,14 +193,14 @@ cdef class BlockWorker(Task):
         self.job.raise_error()
 
 
-def run_blocks(BlockJob job not None, int64_t count, int threads, report=None):
+def run_blocks(BlockJob job not None, count, threads, report=None):
     """Runs blocks 0 to count - 1, calling `report` with the number finished after every slice."""
     cdef Arena arena = Arena()
-    cdef int64_t* claimed = <int64_t*>arena.take(sizeof(int64_t))
     cdef BlockWorker worker
-    workers = []
-    for index in range(min(threads, count)):
-        worker = BlockWorker()
-        worker.job, worker.claimed, worker.count, worker.worker = job, claimed, count, index
-        workers.append(worker)
+    workers = [BlockWorker() for _ in range(min(threads, count))]
+    cdef Share* shares = <Share*>arena.take(len(workers) * sizeof(Share))
+    for index, worker in enumerate(workers):
+        worker.job, worker.shares, worker.worker, worker.workers = job, shares, index, len(workers)
+        shares[worker.worker].next = index * count // len(workers)
+        shares[worker.worker].end = (index + 1) * count // len(workers)
     run_tasks(workers, threads, report)

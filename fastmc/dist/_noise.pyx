@@ -85,14 +85,11 @@ cdef void fill(const Request* request, fm_stream* stream, Py_ssize_t start,
 @cython.final
 cdef class FillJob(BlockJob):
     cdef Request request
-    cdef bint scatters
     cdef const fm_random_kernels* kernels
     cdef uint64_t key[4]
 
     cdef int run_block(self, int64_t block, int worker, Clock* clock) noexcept nogil:
         cdef fm_stream stream
-        if self.scatters:
-            block = scattered(block, (self.request.size + BLOCK - 1) // BLOCK)
         stream.fill = self.kernels
         fm_seed(&stream, self.key, block)
         fill(&self.request, &stream, block * BLOCK, min(BLOCK, self.request.size - block * BLOCK))
@@ -126,7 +123,7 @@ cdef class StreamNoise(Stream):
             fill(&request, self.raw, 0, request.size)
         else:
             job = FillJob()
-            job.request, job.kernels, job.scatters = request, self.raw.fill, self.threads > 1
+            job.request, job.kernels = request, self.raw.fill
             self.raw.fill.bits(self.raw, job.key, 4)
             run_blocks(job, (request.size + BLOCK - 1) // BLOCK, max(self.threads, 1))
         return draws

@@ -23,7 +23,6 @@ cdef class Job(BlockJob):
     cdef int64_t count
     cdef readonly int64_t block_size
     cdef Py_ssize_t lanes
-    cdef bint scatters
 
     cdef int64_t blocks_for(self, int64_t count) noexcept nogil
     cdef int launch(self, key, int64_t count) except -1

@@ -11,7 +11,6 @@ from libc.string cimport memcpy, memset
 from fastmc._runtime.core cimport Arena, Stream, doubles_of, vectors
 from fastmc._runtime.csrc cimport fm_seed
 from fastmc._runtime.tasks cimport DONE, FAILED, BlockJob, Clock
-from fastmc.dist._noise cimport scattered
 from fastmc.trace._machine cimport Machine, run_machine
 
 
@@ -27,7 +26,7 @@ cdef class Job(BlockJob):
         cdef Worker worker
         self.lanes = 1 if tape is None else tape.lanes
         self.block_size = max(block_size // self.lanes, 1) * self.lanes
-        self.workers, self.arena, self.scatters = [], Arena(), threads > 1
+        self.workers, self.arena = [], Arena()
         self.slots = <void**>self.arena.take(threads * sizeof(void*))
         for index in range(threads):
             worker = Worker()
@@ -48,8 +47,6 @@ cdef class Job(BlockJob):
 
     cdef int run_block(self, int64_t block, int worker, Clock* clock) noexcept nogil:
         cdef void* slot = self.slots[worker]
-        if self.scatters:
-            block = scattered(block, self.blocks_for(self.count))
         cdef int64_t start = block * self.block_size
         cdef bint has_density = (<Worker>slot).density is not None
         fm_seed((<Worker>slot).stream.raw, self.key, block)
