@@ -140,7 +140,7 @@ def _chains():
         **short,
     )
     yield call(run.extend, draws=3)
-    yield call(run.expect, function=normal)
+    yield call(run.expect, f=normal)
     yield call(run.save, path="run")
     yield call(fm.load, path="run")
 
@@ -157,7 +157,7 @@ def _filters():
     yield call(fm.StateSpace, run, **parts)
     yield call(smc.ParticleFilter, lambda each: each.update(0.1), model=walk, particles=20)
     yield call(online.update, observation=0.1)
-    yield from (call(each.expect, function=normal) for each in (online, result))
+    yield from (call(each.expect, f=normal) for each in (online, result))
     yield from (call(method, size=3) for method in (result.paths, result.smooth))
     yield call(
         smc.pmmh,

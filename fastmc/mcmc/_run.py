@@ -92,7 +92,7 @@ class Run:
         """Mean, sd, quantiles, standard error, ESS and R-hat of every number."""
         return summary(self._record.points, names=self._layout.labels(), dependent=self.dependent)
 
-    def expect(self, function: Callable[..., Any]) -> Estimate:
+    def expect(self, f: Callable[..., Any]) -> Estimate:
         """The mean over the draws of a function that takes one point, as `log_prob` does."""
         points, (chains, draws) = self._record.points, self.log_prob.shape
         if not draws:
@@ -101,7 +101,7 @@ class Run:
         parts = []
         for first in range(0, draws, step):
             rows = np.asarray(points[:, first : first + step]).reshape(-1, self._layout.size)
-            part = apply_to_rows(function, self._layout, rows)
+            part = apply_to_rows(f, self._layout, rows)
             parts.append(part.reshape(chains, len(rows) // chains, *part.shape[1:]))
         values = np.concatenate(parts, 1) if parts[1:] else parts[0]
         return Estimate(values.mean((0, 1)), standard_error(values, self.dependent))

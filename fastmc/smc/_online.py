@@ -173,7 +173,7 @@ class ParticleFilter:
         """Normalised."""
         return self._started().weighted_states()[1]
 
-    def expect(self, function: Callable[..., Any]) -> Estimate:
+    def expect(self, f: Callable[..., Any]) -> Estimate:
         """The filtered mean of a function of one state."""
         cloud = self._started()
-        return weighted_estimate(function, cloud.outline.layout, *cloud.weighted_states())
+        return weighted_estimate(f, cloud.outline.layout, *cloud.weighted_states())

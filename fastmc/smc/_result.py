@@ -158,11 +158,11 @@ class FilterResult:
         """Each particle's parent among those of the step before."""
         return self._past().parents
 
-    def expect(self, function: Callable[..., Any]) -> Estimate:
+    def expect(self, f: Callable[..., Any]) -> Estimate:
         """The filtered mean at each step of a function of one state."""
         states, log_weights, _ = self._past()
         pairs = zip(states.transpose(0, 2, 1), log_weights, strict=True)
-        estimates = [weighted_estimate(function, self._layout, *pair) for pair in pairs]
+        estimates = [weighted_estimate(f, self._layout, *pair) for pair in pairs]
         return Estimate(*map(np.array, zip(*estimates, strict=True)))
 
     def paths(self, size: int | None = None, *, rng: Seed = None) -> Any:
