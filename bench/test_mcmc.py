@@ -3,6 +3,7 @@ import statistics
 import numpy as np
 import nuts_peers
 import pytest
+import recurrences
 from fresh import in_new_process
 from workloads import WORKLOADS
 
@@ -24,6 +25,18 @@ def effective_draws(expected):
     return work
 
 
+def compare_nuts(race, report, name, log_prob, size, peers, goal):
+    def ours(seed):
+        run = fm.sample(log_prob, np.zeros(size), warmup=nuts_peers.WARMUP, rng=seed)
+        return lambda: run.draws
+
+    expected = fm.sample(log_prob, np.zeros(size), draws=20_000, rng=0).draws.mean((0, 1))
+    timing = race(ours, peers, effective_draws(expected), rounds=9)
+    rates = ", ".join(f"{peer} {1e-3 / cost:.1f}k" for peer, cost in timing.peers.items())
+    ratio = min(timing.peers.values()) / timing.ours
+    report(f"NUTS ESS/s, {name}: best peer", ratio, goal, f"{1e-3 / timing.ours:.1f}k; {rates}")
+
+
 @pytest.mark.parametrize(("name", "goal"), [("eight_schools", 2), ("normal", 2), ("logistic", 1.3)])
 def test_nuts(race, report, tmp_path, name, goal):
     import jax.numpy as jnp
@@ -37,16 +50,17 @@ def test_nuts(race, report, tmp_path, name, goal):
         "nutpie low-rank": nuts_peers.nutpie_nuts(library, name, size, data, "low_rank"),
         "walnutpie": nuts_peers.walnutpie_nuts(library, name, size, data),
     }
+    compare_nuts(race, report, name, model(np), size, peers, goal)
 
-    def ours(seed):
-        run = fm.sample(model(np), np.zeros(size), warmup=nuts_peers.WARMUP, rng=seed)
-        return lambda: run.draws
 
-    expected = fm.sample(model(np), np.zeros(size), draws=20_000, rng=0).draws.mean((0, 1))
-    timing = race(ours, peers, effective_draws(expected), rounds=9)
-    rates = ", ".join(f"{peer} {1e-3 / cost:.1f}k" for peer, cost in timing.peers.items())
-    ratio = min(timing.peers.values()) / timing.ours
-    report(f"NUTS ESS/s, {name}: best peer", ratio, goal, f"{1e-3 / timing.ours:.1f}k; {rates}")
+@pytest.mark.parametrize("name", recurrences.MODELS)
+def test_nuts_on_a_recurrence(race, report, name):
+    log_prob, scan = recurrences.as_loop(name), recurrences.as_scan(name)
+    peers = {
+        "BlackJAX": nuts_peers.blackjax_nuts(scan, 3),
+        "BlackJAX dense": nuts_peers.blackjax_nuts(scan, 3, dense=True),
+    }
+    compare_nuts(race, report, name, log_prob, 3, peers, 1)
 
 
 FIRST_CALL = """
