@@ -4,6 +4,7 @@
 #include "tape_arrays.h"
 #include "tape_chains.h"
 #include "tape_linalg.h"
+#include "tape_native.h"
 #include "tape_rows.h"
 #include "variates.h"
 
@@ -42,7 +43,7 @@ static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
     static const void *const labels[] = {
         &&op_end, &&op_loop,
         FM_VECTOR_OPS(TWO_LABELS) FM_SCALAR_OPS(ONE_LABEL) FM_ARRAY_OPS(ARRAY_LABEL)
-        FM_ARITHMETIC_OPS(ROW_LABEL) FM_VECTOR_OPS(CHAINED_LABELS)};
+        FM_ARITHMETIC_OPS(ROW_LABEL) &&op_native, FM_VECTOR_OPS(CHAINED_LABELS)};
 /* Dropping what is held spares saving it across calls. */
 #define NEXT(result) last = (result), before = 0; goto *labels[(++in)->op];
 
@@ -93,6 +94,10 @@ static void run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
 #define ROW_CASE(name, ...) ARRAY_CASE(name##_rows)
     FM_ARITHMETIC_OPS(ROW_CASE)
 
+op_native:
+    ((void (*)(void))in->a)();
+    in += in->n - 1;
+    NEXT(0)
 op_loop:
     run_loop(in, stream, blas);
     in += in->dims[0] + 1;
@@ -101,4 +106,9 @@ op_end:
     return;
 }
 
-const fm_tape_kernels FM_TABLE(fm_tape) = {chain, run};
+static void prepare(fm_program *program, int may_translate) {
+    if (may_translate) translate(program);
+    chain(program->code);
+}
+
+const fm_tape_kernels FM_TABLE(fm_tape) = {prepare, release, run};

@@ -40,7 +40,7 @@
     X(log1p, 1, v_log1p(a), fm_log1p(a))                                                          \
     X(sin, 1, v_sine_wave(a, 0), sin(a))                                                          \
     X(cos, 1, v_sine_wave(a, 1), cos(a))                                                          \
-    X(tanh, 1, v_tanh(a), tanh(a))                                                                \
+    X(tanh, 1, v_tanh(a), v_tanh(v_splat(a))[0])                                                  \
     /* decay = exp(-|a - b|) is operand c of the next two, which then share one exponential. */   \
     X(decay, 2, v_exp(v_keep(v_ne(a, b), -v_abs(a - b))), a == b ? 1 : exp(-fabs(a - b)))         \
     X(logaddexp, 3, v_select(v_lt(a, b), b, a) + v_log1p(c), (a < b ? b : a) + fm_log1p(c))       \
@@ -123,9 +123,19 @@ typedef struct {
     void (*getrf)(int *, int *, double *, int *, int *, int *);
 } fm_blas;
 
+/* Valid code, with the memory and the constants that it points into. */
 typedef struct {
-    /* Rewrites valid code, once, into faster instructions that only `run` knows. */
-    void (*chain)(fm_instruction *code, ptrdiff_t length);
+    fm_instruction *code;
+    const double *memory, *constants;
+    ptrdiff_t memory_size, constant_count;
+    void *native; /* machine code, or null */
+    size_t native_size;
+} fm_program;
+
+typedef struct {
+    /* Rewrites the code, once, into faster instructions that only `run` knows. */
+    void (*prepare)(fm_program *, int may_translate);
+    void (*release)(fm_program *);
     void (*run)(fm_instruction *code, fm_stream *stream, const fm_blas *blas);
 } fm_tape_kernels;
 

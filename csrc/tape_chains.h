@@ -3,6 +3,9 @@
  * A trip through memory takes several times as long as a product. So the executor holds the last two
  * scalar results, and `chain` gives each instruction the form that reads its operands from there.
  */
+#ifndef FM_TAPE_CHAINS_H
+#define FM_TAPE_CHAINS_H
+
 #include "tape.h"
 
 #define SOURCES 3 /* of an operand: memory, the last result, and the one before it */
@@ -16,7 +19,8 @@
 
 #define CHAINED_CODE(a, b, c, name) OP_##name##_##a##b##c,
 #define CHAINED_CODES(name, arity, ...) FORMS_##arity(CHAINED_CODE, name)
-enum { OP_LAST_PLAIN = FM_OP_COUNT - 1, FM_VECTOR_OPS(CHAINED_CODES) };
+/* OP_native calls the machine code at a, in place of itself and the next n - 1 instructions. */
+enum { OP_native = FM_OP_COUNT, FM_VECTOR_OPS(CHAINED_CODES) };
 
 /* Any other instruction drops what is held, but these then hold their own result. */
 FM_INLINE int holds_result(int op) { return op == FM_OP_sum || op == FM_OP_dot; }
@@ -28,10 +32,9 @@ static int form_of(const fm_instruction *in, int arity, const double *last, cons
     return form;
 }
 
-static void chain(fm_instruction *code, ptrdiff_t length) {
+static void chain(fm_instruction *in) {
     const double *last = NULL, *before = NULL; /* where those results were stored */
-    for (fm_instruction *in = code; in < code + length; in++) {
-        if (in->op == FM_OP_loop) in += in->dims[0] + 1; /* in its body, addresses move */
+    for (; in->op != FM_OP_end; in++) {
         switch (in->op) {
 #define CHAIN(name, arity, ...)                                       \
     case FM_OP_##name##_scalar:                                       \
@@ -42,6 +45,10 @@ static void chain(fm_instruction *code, ptrdiff_t length) {
             last = NULL;
         }
         before = last;
-        last = in->op > OP_LAST_PLAIN || holds_result(in->op) ? in->out : NULL;
+        last = in->op > OP_native || holds_result(in->op) ? in->out : NULL;
+        if (in->op == FM_OP_loop) in += in->dims[0] + 1; /* in its body, addresses move */
+        else if (in->op == OP_native) in += in->n - 1;
     }
 }
+
+#endif

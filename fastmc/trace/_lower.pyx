@@ -32,6 +32,7 @@ cdef class Lowering:
     cdef public Py_ssize_t lanes
     cdef dict addresses, panels
     cdef set reusable
+    cdef list free_scalars
     cdef double cost
 
     def __init__(self):
@@ -40,6 +41,7 @@ cdef class Lowering:
         self.addresses = {}
         self.panels = {}
         self.reusable = set()
+        self.free_scalars = []
 
     cpdef Py_ssize_t extent(self, Node node) except? -1:
         return node.size
@@ -74,7 +76,7 @@ cdef class Lowering:
                     node = owner(node)
                     if node in self.reusable and last_use[node] == time:
                         self.reusable.remove(node)
-                        self.assembler.release(self.addresses[node], self.footprint(node))
+                        self.release(node)
         return self.assembler.finish(
             [Port(self.address(node), self.extent(node)) for node in inputs],
             [self.port(node) for node in outputs],
@@ -103,10 +105,21 @@ cdef class Lowering:
 
     cdef Py_ssize_t output_of(self, Node node) except? -1:
         if node not in self.addresses:
-            self.addresses[node] = self.assembler.allocate(self.footprint(node))
-            if self.extent(node) > 1:
+            # Other operations may write a whole vector, and so need room after their scalar.
+            is_scalar = self.extent(node) == 1 and node.op in OPERATIONS
+            if is_scalar and self.free_scalars:
+                self.addresses[node] = self.free_scalars.pop()
+            else:
+                self.addresses[node] = self.assembler.allocate(self.footprint(node))
+            if is_scalar or self.extent(node) > 1:
                 self.reusable.add(node)
         return self.addresses[node]
+
+    cdef release(self, Node node):
+        if self.extent(node) == 1:
+            self.free_scalars.append(self.addresses[node])
+        else:
+            self.assembler.release(self.addresses[node], self.footprint(node))
 
     cpdef Py_ssize_t address(self, Node node) except? -1:
         address = self.addresses.get(node)

@@ -18,15 +18,24 @@ cdef extern from "tape.h" nogil:
     ctypedef struct fm_blas:
         pass
 
+    ctypedef struct fm_program:
+        fm_instruction* code
+        const double* memory
+        const double* constants
+        Py_ssize_t memory_size, constant_count
+        void* native
+        size_t native_size
+
     ctypedef struct fm_tape_kernels:
-        void (*chain)(fm_instruction* code, Py_ssize_t length) noexcept nogil
+        void (*prepare)(fm_program* program, bint may_translate) noexcept nogil
+        void (*release)(fm_program* program) noexcept nogil
         void (*run)(fm_instruction* code, fm_stream* stream, const fm_blas* blas) noexcept nogil
 
 
 cdef class Machine:
     cdef readonly object tape
     cdef Arena arena
-    cdef fm_instruction* code
+    cdef fm_program program
     cdef const fm_tape_kernels* kernels
     cdef const fm_blas* blas
     # Where to write each input and read each output. Over lanes, element i of lane l is at
@@ -37,4 +46,4 @@ cdef class Machine:
 
 # `stream` may be NULL for a tape that draws no random numbers.
 cdef inline void run_machine(Machine machine, fm_stream* stream) noexcept nogil:
-    machine.kernels.run(machine.code, stream, machine.blas)
+    machine.kernels.run(machine.program.code, stream, machine.blas)

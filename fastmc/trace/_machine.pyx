@@ -1,6 +1,8 @@
 # simd: tape.c
 """A tape bound to its own working memory."""
 
+import os
+
 import numpy as np
 
 from fastmc._runtime import blas
@@ -38,6 +40,7 @@ cdef extern from "tape_check.h":
 
 OPCODES = {name: code for code, name in enumerate(FM_OP_NAMES.decode().split())}
 PANEL, HAS_ROWS = FM_PANEL, FM_HAS_ROWS
+MAY_TRANSLATE = os.environ.get("FASTMC_MACHINE_CODE") != "0"
 
 
 cdef inline double* locate(int64_t address, double* memory, double* constants) noexcept:
@@ -65,7 +68,7 @@ cdef void validate(tape) except *:
 cdef class Machine:
     """Runs a `Tape`. Constants are shared with other machines; one thread at a time may use it."""
 
-    def __cinit__(self, tape):
+    def __cinit__(self, tape, bint may_translate=MAY_TRANSLATE):
         validate(tape)
         self.tape = tape
         self.arena = Arena()
@@ -75,19 +78,22 @@ cdef class Machine:
         cdef const int64_t* integers = integers_of(tape.integers)
         cdef const int64_t* row = integers_of(tape.code)
         cdef Py_ssize_t i, length = len(tape.code)
-        self.code = <fm_instruction*>self.arena.take(length * sizeof(fm_instruction))
+        cdef fm_instruction* code = <fm_instruction*>self.arena.take(
+            length * sizeof(fm_instruction)
+        )
         for i in range(length):
-            self.code[i].op = <int32_t>row[0]
-            self.code[i].flags = <int32_t>row[1]
-            self.code[i].n = row[2]
-            self.code[i].out = locate(row[3], memory, constants)
-            self.code[i].a = locate(row[4], memory, constants)
-            self.code[i].b = locate(row[5], memory, constants)
-            self.code[i].c = locate(row[6], memory, constants)
-            self.code[i].dims = integers + row[7]
-            self.code[i].index = integers + row[8]
+            code[i].op = <int32_t>row[0]
+            code[i].flags = <int32_t>row[1]
+            code[i].n = row[2]
+            code[i].out = locate(row[3], memory, constants)
+            code[i].a = locate(row[4], memory, constants)
+            code[i].b = locate(row[5], memory, constants)
+            code[i].c = locate(row[6], memory, constants)
+            code[i].dims = integers + row[7]
+            code[i].index = integers + row[8]
             row += 9
-        self.kernels.chain(self.code, length)
+        self.program = fm_program(code, memory, constants, tape.memory, tape.constants.size, NULL, 0)
+        self.kernels.prepare(&self.program, may_translate)
 
         ports = tape.inputs + tape.outputs
         self.inputs = <double**>self.arena.take(len(ports) * sizeof(double*))
@@ -100,6 +106,14 @@ cdef class Machine:
         for i, name in enumerate(("dgemm", "dtrsm", "dpotrf", "dgetrf") if tape.uses_blas else ()):
             capsule = blas.routine(name)
             routines[i] = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+    def __dealloc__(self):
+        if self.kernels:
+            self.kernels.release(&self.program)
+
+    @property
+    def has_machine_code(self):
+        return self.program.native != NULL
 
     def __call__(self, *inputs, Stream stream=None):
         """Runs once on flat inputs, and returns copies of the outputs."""
