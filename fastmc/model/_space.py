@@ -53,6 +53,7 @@ class TracedSpace(Space):
             graph.vectorised.update(live_nodes([value]))
             value = value + log_jacobian
         self.value = value
+        self._is_small = len(value.graph.nodes) < _LARGE_GRAPH
         self._lane_tapes: dict[int, Tape] = {}
 
     def _compile(self, outputs: list[Node], lanes: int = 1) -> Tape:
@@ -75,8 +76,7 @@ class TracedSpace(Space):
         return self._lane_tapes.get(lanes)
 
     def probe(self) -> Density:
-        is_small = len(self.value.graph.nodes) < _LARGE_GRAPH
-        return self.density(value=False, gradient=is_small)
+        return self.density(value=False, gradient=self._is_small)
 
     def density(self, *, value: bool = True, gradient: bool = False, rows: int = 0) -> Density:
         return TapeDensity(

@@ -8,13 +8,14 @@ from fastmc.trace._ops import ELEMENTWISE_DRAWS, OPERATIONS
 from fastmc.trace._schedule import FUSED, REDUCTIONS
 from fastmc.trace._tape import VECTOR, Assembler, Port, shift
 
-from fastmc.trace._node cimport Node
+from fastmc.trace._node cimport Node, by_index
 from fastmc.trace._schedule cimport Loop, Step, streams
 
 ELEMENTWISE = frozenset(OPERATIONS) | FUSED | ELEMENTWISE_DRAWS | {"fill"}
 _BLAS_PRODUCT = 40**3  # multiplications from which a matrix product goes to BLAS
 _BLAS_ORDER = 48  # the order from which a factorisation goes to LAPACK
 cdef double _NANOSECONDS_PER_ADDITION = 0.12
+cdef dict _SCALAR_FORMS = {op.removesuffix("_scalar"): op for op in OPCODES if "_scalar" in op}
 cdef dict _COSTS = {"gather": 4, "scatter": 4, **{op: row.cost for op, row in OPERATIONS.items()}}
 
 
@@ -54,27 +55,30 @@ cdef class Lowering:
     def build(self, plan, list inputs, list outputs):
         cdef Node node
         cdef Step step
-        cdef dict last_use = {}
+        cdef list last_use = by_index(outputs, None)
         for node in inputs:
             self.addresses[node] = self.assembler.allocate(self.extent(node))
         for time, item in enumerate(plan):
             for step in _steps_of(item):
                 for node in step.args:
-                    last_use[owner(node)] = time
+                    last_use[owner(node).index] = time
                 if step.op == "concat":
                     self.place_parts(step.node)
-        last_use.update([(owner(node), len(plan)) for node in outputs])
+        for node in outputs:
+            last_use[owner(node).index] = len(plan)
 
         for time, item in enumerate(plan):
             if isinstance(item, Loop):
-                ending = {step.node for step in _steps_of(item) if last_use[step.node] == time}
+                ending = {
+                    step.node for step in _steps_of(item) if last_use[step.node.index] == time
+                }
                 self.emit_loop(item, ending)
             elif (<Step>item).op not in ("const", "input", "slice"):
                 self.emit(item, self.output_of((<Step>item).node))
             for step in _steps_of(item):
                 for node in step.args:
                     node = owner(node)
-                    if node in self.reusable and last_use[node] == time:
+                    if last_use[node.index] == time and node in self.reusable:
                         self.reusable.remove(node)
                         self.release(node)
         return self.assembler.finish(
@@ -167,8 +171,7 @@ cdef class Lowering:
     cpdef emit_elementwise(self, str op, Py_ssize_t n, Py_ssize_t out, list operands,
                            Py_ssize_t flags, moves=()):
         op = "copy" if op == "fill" else op
-        if n == 1 and op + "_scalar" in OPCODES:
-            op += "_scalar"
+        op = _SCALAR_FORMS.get(op, op) if n == 1 else op
         self.assembler.emit(op, n, out, operands, flags=flags, moves=moves)
 
     cpdef charge(self, str op, double elements):
@@ -178,6 +181,7 @@ cdef class Lowering:
 
     cpdef emit(self, Step step, Py_ssize_t out, moves=(), Py_ssize_t block=0):
         cdef Node node = step.node
+        cdef Node arg
         op, args = step.op, step.args
         assembler = self.assembler
         length = args[-1].size if op in REDUCTIONS else node.size

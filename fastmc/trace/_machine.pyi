@@ -7,6 +7,7 @@ from fastmc.trace._tape import Tape
 OPCODES: dict[str, int]
 PANEL: int
 HAS_ROWS: int
+MAY_TRANSLATE: bool
 
 class Machine:
     tape: Tape

@@ -17,4 +17,5 @@ cdef Node new_node(graph, Py_ssize_t index, str op, tuple args, Py_ssize_t size,
 cdef bint reads_any(Node node, among) except -1
 cdef tuple replaced_args(Node node, dict new)
 cpdef list live_nodes(roots)
-cpdef dict count_uses(list nodes, roots)
+cdef list by_index(list nodes, value)
+cdef list count_uses(list nodes, roots)

@@ -132,12 +132,18 @@ cpdef list live_nodes(roots):
     return live
 
 
-cpdef dict count_uses(list nodes, roots):
-    cdef Node node
-    cdef dict uses = dict.fromkeys(nodes, 0)
+cdef list by_index(list nodes, value):
+    """A table with an entry at the index of each node; faster than a dict."""
+    return [value] * len(nodes[0].graph.nodes)
+
+
+cdef list count_uses(list nodes, roots):
+    """By the index of each node."""
+    cdef Node node, arg
+    cdef list uses = by_index(nodes, 0)
     for node in nodes:
         for arg in node.args:
-            uses[arg] += 1
-    for root in roots:
-        uses[root] += 1
+            uses[arg.index] += 1
+    for node in roots:
+        uses[node.index] += 1
     return uses

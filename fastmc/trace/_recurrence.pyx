@@ -2,11 +2,12 @@
 """Finds unrolled linear recurrences, y[t] = a[t] * y[t - 1] + b[t], and makes each one node."""
 
 from fastmc.trace._graph cimport Graph
-from fastmc.trace._node cimport Node, count_uses, live_nodes, reads_any
+from fastmc.trace._node cimport Node, by_index, count_uses, live_nodes, operand, reads_any
 
-_SHORTEST = 32
-_MOST_RECURRENCES = 8
-_LINEAR = ("add", "sub", "mul")
+
+cdef enum:
+    _SHORTEST = 32
+    _MOST_RECURRENCES = 8
 
 
 def roll_recurrences(list nodes, list roots):
@@ -27,37 +28,39 @@ def roll_recurrences(list nodes, list roots):
     return nodes, roots
 
 
-def _chains(list nodes):
+cdef list _chains(list nodes):
     """Runs of scalar nodes, each linear in the one before, whose other operands are no deeper
     than the first node, and so cannot depend on the run."""
-    cdef Node node
-    cdef dict depth = {}
-    cdef Py_ssize_t left, right
-    links = []
+    cdef Node node, arg, previous, start
+    cdef Py_ssize_t left, right, deepest, length
+    cdef list depth = by_index(nodes, 0), links = [], chains = []
     for node in nodes:
-        args = node.args
-        if len(args) == 2:
-            left, right = depth[args[0]], depth[args[1]]
-            depth[node] = 1 + (left if left > right else right)
-            if node.size == 1 and left != right and node.op in _LINEAR:
-                links.append((node, args[right > left], right if left > right else left))
-        else:
-            depth[node] = 1 + max([depth[arg] for arg in args]) if args else 0
-    onward = {}  # the longest run from a node, and its next step
+        deepest = -1
+        for arg in node.args:
+            deepest = max(deepest, <Py_ssize_t>depth[arg.index])
+        depth[node.index] = deepest + 1
+        if node.size == 1 and node.op in ("add", "sub", "mul"):
+            left, right = depth[operand(node, 0).index], depth[operand(node, 1).index]
+            if left != right:
+                links.append((node, operand(node, right > left), min(left, right)))
+    cdef dict onward = {}  # the longest run from a node, and its next step
     for node, previous, side_depth in reversed(links):
-        length = onward[node][0] + 1 if node in onward else 1
-        if previous not in onward or onward[previous][0] < length:
+        ahead, rival = onward.get(node), onward.get(previous)
+        length = 1 if ahead is None else <Py_ssize_t>ahead[0] + 1
+        if rival is None or <Py_ssize_t>rival[0] < length:
             onward[previous] = length, node, side_depth
-    for start in [node for node in reversed(onward) if onward[node][0] >= _SHORTEST]:
-        chain = [start]
-        while chain[-1] in onward and onward[chain[-1]][2] <= depth[start]:
-            chain.append(
-                onward.pop(chain[-1])[1] if len(chain) > _SHORTEST else onward[chain[-1]][1]
-            )
-        yield chain
+    starts = [start for start, ahead in onward.items() if <Py_ssize_t>ahead[0] >= _SHORTEST]
+    for start in reversed(starts):
+        node, chain = start, [start]
+        while (ahead := onward.get(node)) is not None and ahead[2] <= depth[start.index]:
+            if len(chain) > _SHORTEST:
+                del onward[node]
+            chain.append(node := ahead[1])
+        chains.append(chain)
+    return chains
 
 
-def _rolled(list chain, dict uses):
+def _rolled(list chain, list uses):
     """A replacement for each node of the chain that is used outside it."""
     cdef Node previous, node
     graph = chain[0].graph
@@ -78,7 +81,7 @@ def _rolled(list chain, dict uses):
         else:
             factor, term = -factor, other - term
         # Long products of factors are left to the recurrence, since they may overflow.
-        if uses[node] > 1 or node is chain[-1] or products > 3:
+        if uses[node.index] > 1 or node is chain[-1] or products > 3:
             kept.append(node)
             factors.append(factor)
             terms.append(term)

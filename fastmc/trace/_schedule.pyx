@@ -31,7 +31,8 @@ cdef class Loop:
 
 
 def make_steps(list nodes, list outputs, varying):
-    cdef dict uses = count_uses(nodes, outputs), steps = {}
+    cdef list uses = count_uses(nodes, outputs)
+    cdef dict steps = {}
     cdef Node node, product
     cdef Step step
     for node in nodes:
@@ -41,7 +42,7 @@ def make_steps(list nodes, list outputs, varying):
                 product = args[side]
                 if (
                     product.op == "mul"
-                    and uses[product] == 1
+                    and uses[product.index] == 1
                     and product.size == node.size
                     and (product in varying) == (node in varying)
                 ):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,7 +142,7 @@ class Assembler:
     def finish(self, inputs: list[Port], outputs: list[Port], lanes: int, cost: float) -> Tape:
         self.emit("end", 0, 0)
         return Tape(
-            code=np.array(self.rows, np.int64),
+            code=np.fromiter(chain.from_iterable(self.rows), np.int64).reshape(len(self.rows), -1),
             constants=self.constants.build(np.float64),
             integers=self.integers.build(np.int64),
             memory=self.memory + VECTOR,

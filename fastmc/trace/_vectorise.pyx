@@ -43,14 +43,17 @@ def vectorise(list roots):
 def _flatten_sums(list nodes, list roots):
     """Turns long chains such as `total += term` into one sum for each kind of term."""
     cdef Node node, top, term, arg
-    cdef dict uses = count_uses(nodes, roots), flattened = {}, new = {}
+    cdef list uses = count_uses(nodes, roots)
+    cdef dict flattened = {}, new = {}
     cdef set links = {
         node
         for node in nodes
         if node.op in ("add", "sub")
         and operand(node, 0).size == operand(node, 1).size <= _LARGEST_MEMBER
     }
-    cdef set inner = {arg for node in links for arg in node.args if arg in links and uses[arg] == 1}
+    cdef set inner = {
+        arg for node in links for arg in node.args if uses[arg.index] == 1 and arg in links
+    }
     for top in links - inner:
         if not reads_any(top, inner):
             continue
@@ -90,18 +93,19 @@ def _flatten_sums(list nodes, list roots):
 
 def _kinds_from_inputs(list nodes, list roots):
     cdef Node node, arg
-    cdef dict uses = count_uses(nodes, roots), names = {}
+    cdef dict names = {}
     cdef Py_ssize_t[::1] kind = _by_node(nodes), depth = _by_node(nodes)
-    cdef list parts
+    cdef list parts, uses = count_uses(nodes, roots)
+    cdef set much_used = {node for node in nodes if <Py_ssize_t>uses[node.index] >= _SMALLEST_PACK}
     # A few much-used values, such as a mean and a scale, are kept apart so that they broadcast.
-    shared = Counter([_origin(node) for node in nodes if uses[node] >= _SMALLEST_PACK])
+    shared = Counter([_origin(node) for node in much_used])
     for node in nodes:
         parts = [node.op, node.size]
         for arg in node.args:
             depth[node.index] = max(depth[node.index], depth[arg.index] + 1)
             parts.append(kind[arg.index])
         signature = tuple(parts)
-        if uses[node] >= _SMALLEST_PACK and shared[_origin(node)] <= _FEW_SHARED:
+        if node in much_used and shared[_origin(node)] <= _FEW_SHARED:
             signature = signature if node.op == "const" else (node,)
         kind[node.index] = names.setdefault(signature, len(names))
     return kind, depth

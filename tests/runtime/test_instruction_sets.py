@@ -11,6 +11,7 @@ KERNEL_TESTS = [
     "runtime/test_streams.py",
     "runtime/test_vector_math.py",
     "trace/test_chains.py",
+    "trace/test_machine_code.py",
     "trace/test_operations.py",
     "mcmc/test_hamiltonian.py::test_metric_fits_a_correlated_normal",
 ]
