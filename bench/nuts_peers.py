@@ -28,7 +28,7 @@ def over_devices(chain):
     return run
 
 
-def blackjax_nuts(log_prob, size, centre=0.0, count_steps=False, dense=False):
+def blackjax_nuts(log_prob, size, centre=0.0, count_steps=False, dense=False, draws=DRAWS):
     """With `count_steps`, a last column holds each draw's leapfrog steps."""
     import blackjax
     import jax
@@ -48,7 +48,7 @@ def blackjax_nuts(log_prob, size, centre=0.0, count_steps=False, dense=False):
             counted = jax.numpy.append(state.position, info.num_integration_steps)
             return state, counted if count_steps else state.position
 
-        return jax.lax.scan(advance, state, jax.random.split(draw_key, DRAWS))[1]
+        return jax.lax.scan(advance, state, jax.random.split(draw_key, draws))[1]
 
     return over_devices(chain)
 

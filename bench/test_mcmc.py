@@ -25,9 +25,9 @@ def effective_draws(expected):
     return work
 
 
-def compare_nuts(race, report, name, log_prob, size, peers, goal):
+def compare_nuts(race, report, name, log_prob, size, peers, goal, draws=nuts_peers.DRAWS):
     def ours(seed):
-        run = fm.sample(log_prob, np.zeros(size), warmup=nuts_peers.WARMUP, rng=seed)
+        run = fm.sample(log_prob, np.zeros(size), draws=draws, warmup=nuts_peers.WARMUP, rng=seed)
         return lambda: run.draws
 
     expected = fm.sample(log_prob, np.zeros(size), draws=20_000, rng=0).draws.mean((0, 1))
@@ -53,14 +53,15 @@ def test_nuts(race, report, tmp_path, name, goal):
     compare_nuts(race, report, name, model(np), size, peers, goal)
 
 
+@pytest.mark.parametrize("draws", [1000, 10_000])
 @pytest.mark.parametrize("name", recurrences.MODELS)
-def test_nuts_on_a_recurrence(race, report, name):
+def test_nuts_on_a_recurrence(race, report, name, draws):
     log_prob, scan = recurrences.as_loop(name), recurrences.as_scan(name)
     peers = {
-        "BlackJAX": nuts_peers.blackjax_nuts(scan, 3),
-        "BlackJAX dense": nuts_peers.blackjax_nuts(scan, 3, dense=True),
+        "BlackJAX": nuts_peers.blackjax_nuts(scan, 3, draws=draws),
+        "BlackJAX dense": nuts_peers.blackjax_nuts(scan, 3, dense=True, draws=draws),
     }
-    compare_nuts(race, report, name, log_prob, 3, peers, 1)
+    compare_nuts(race, report, f"{name}, {draws} draws", log_prob, 3, peers, 1, draws)
 
 
 FIRST_CALL = """

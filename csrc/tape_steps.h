@@ -33,8 +33,11 @@ static int scatter_steps(const fm_instruction *in, step *steps) {
     int count = 0;
     for (int64_t row = 0; row < in->dims[1]; row++) {
         const int first = count;
-        for (int i = 0; i < in->n; i++)
-            if (in->index[i] == row) steps[count] = term_of(in->out + row, count == first, in->a + i, NULL), count++;
+        for (int i = 0; i < in->n; i++) {
+            if (in->index[i] != row) continue;
+            steps[count] = term_of(in->out + row, count == first, in->a + i, NULL);
+            count++;
+        }
         if (count == first) steps[count++] = (step){.op = STEP_ZERO, .out = in->out + row};
     }
     return count;
@@ -60,7 +63,8 @@ static int reduction_steps(const fm_instruction *in, step *steps) {
     for (int outer = 0; outer < in->n; outer++)
         for (int i = 0; i < inner; i++)
             for (int k = 0; k < terms; k++)
-                steps[count++] = term_of(in->out + outer * inner + i, !k, in->a + (outer * terms + k) * inner + i, NULL);
+                steps[count++] = term_of(in->out + outer * inner + i, !k,
+                                         in->a + (outer * terms + k) * inner + i, NULL);
     return count;
 }
 

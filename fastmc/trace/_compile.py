@@ -11,13 +11,14 @@ from fastmc.trace._simplify import total
 from fastmc.trace._tape import VECTOR, Tape
 from fastmc.trace._vectorise import vectorise
 
+_EXPANDED = frozenset(["sum_logaddexp", "matmul"])
 _SHORT_TAPE = 100  # nodes
 
 
 @collector_paused()
 def optimise(outputs: Sequence[Node]) -> list[Node]:
     """The rewrites that are best made before differentiation."""
-    return outputs[0].graph.rewrite(vectorise(list(outputs)), collapse_squares)
+    return outputs[0].graph.rewrite(vectorise(list(outputs)), collapse_squares, {"dot"})
 
 
 @collector_paused()
@@ -32,7 +33,7 @@ def compile_tape(
     assert lanes == 1 or lanes % VECTOR == 0
     graph = outputs[0].graph
     outputs = vectorise(list(outputs))
-    outputs = graph.rewrite(outputs, _expand if lanes == 1 else _expand_for_lanes)
+    outputs = graph.rewrite(outputs, _expand if lanes == 1 else _expand_for_lanes, _EXPANDED)
     nodes = live_nodes(outputs)
     if lanes == 1:
         plan = group_loops(make_steps(_first_output_last(nodes, outputs), outputs, ()))

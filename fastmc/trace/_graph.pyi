@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -38,5 +38,8 @@ class Graph:
     ) -> Node: ...
     def remake(self, node: Node, args: Sequence[Node]) -> Node: ...
     def rewrite(
-        self, roots: Sequence[Node], replace: Callable[[Node], Node | None]
+        self,
+        roots: Sequence[Node],
+        replace: Callable[[Node], Node | None],
+        ops: Container[str] | None = None,
     ) -> list[Node]: ...

@@ -255,15 +255,19 @@ cdef class Graph:
             return self.remake(node, args)
         return self.intern(node.op, args, node.size, node.attr)
 
-    def rewrite(self, roots, replace):
-        """The roots, rebuilt with every node for which `replace` returns another."""
+    def rewrite(self, roots, replace, ops=None):
+        """The roots, rebuilt with every node for which `replace` returns another.
+
+        With `ops`, it is asked only about nodes of those operations.
+        """
         cdef dict new = {}
-        cdef Node node
+        cdef Node node, result
         for node in live_nodes(roots):
             result = node
             if new and reads_any(node, new):
                 result = self.remake(node, replaced_args(node, new))
-            result = replace(result) or result
+            if ops is None or result.op in ops:
+                result = replace(result) or result
             if result is not node:
                 new[node] = result
         return [new.get(root, root) for root in roots]

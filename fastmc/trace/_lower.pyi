@@ -1,8 +1,9 @@
 from collections.abc import Sequence
 
+from fastmc.trace._assembler import Assembler
 from fastmc.trace._node import Node
 from fastmc.trace._schedule import Loop, Step
-from fastmc.trace._tape import Assembler, Port, Tape
+from fastmc.trace._tape import Port, Tape
 
 ELEMENTWISE: frozenset[str]
 

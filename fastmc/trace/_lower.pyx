@@ -3,10 +3,11 @@
 
 import numpy as np
 
+from fastmc.trace._assembler import Assembler
 from fastmc.trace._machine import OPCODES, PANEL
 from fastmc.trace._ops import ELEMENTWISE_DRAWS, OPERATIONS
 from fastmc.trace._schedule import FUSED, REDUCTIONS
-from fastmc.trace._tape import VECTOR, Assembler, Port, shift
+from fastmc.trace._tape import VECTOR, Port
 
 from fastmc.trace._node cimport Node, by_index
 from fastmc.trace._schedule cimport Loop, Step, streams
@@ -22,6 +23,10 @@ cdef dict _COSTS = {"gather": 4, "scatter": 4, **{op: row.cost for op, row in OP
 cdef Node owner(Node node):
     """A slice has no memory of its own."""
     return node.args[0] if node.op == "slice" else node
+
+
+cdef Py_ssize_t shift(Py_ssize_t address, Py_ssize_t by) noexcept:
+    return address + by if address >= 0 else address - by
 
 
 cdef list _steps_of(item):
@@ -181,7 +186,6 @@ cdef class Lowering:
 
     cpdef emit(self, Step step, Py_ssize_t out, moves=(), Py_ssize_t block=0):
         cdef Node node = step.node
-        cdef Node arg
         op, args = step.op, step.args
         assembler = self.assembler
         length = args[-1].size if op in REDUCTIONS else node.size

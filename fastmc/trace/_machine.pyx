@@ -92,7 +92,9 @@ cdef class Machine:
             code[i].dims = integers + row[7]
             code[i].index = integers + row[8]
             row += 9
-        self.program = fm_program(code, memory, constants, tape.memory, tape.constants.size, NULL, 0)
+        self.program = fm_program(
+            code, memory, constants, tape.memory, tape.constants.size, NULL, 0
+        )
         self.kernels.prepare(&self.program, may_translate)
 
         ports = tape.inputs + tape.outputs

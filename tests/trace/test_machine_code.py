@@ -12,8 +12,9 @@ from tracing import assert_traces
 
 import fastmc as fm
 from fastmc._runtime.core import SIMD
+from fastmc.trace._assembler import Assembler
 from fastmc.trace._machine import MAY_TRANSLATE, OPCODES, Machine
-from fastmc.trace._tape import Assembler, Port
+from fastmc.trace._tape import Port
 
 TRANSLATES = platform.machine().lower() in ("x86_64", "amd64") and SIMD != "baseline"
 native = pytest.mark.skipif(not TRANSLATES, reason="there is no machine code for this CPU")
@@ -42,12 +43,15 @@ def random_tape(seed, ops, slots):
 @pytest.mark.parametrize("slots", [3, 14, 60])
 @pytest.mark.parametrize("ops", [ARITHMETIC, SCALAR_OPS], ids=["arithmetic", "all"])
 def test_scalar_code_gives_the_numbers_of_the_executor(ops, slots):
+    results = []
     for seed in range(10):
         tape = random_tape(seed, ops, slots)
         translated, interpreted = Machine(tape, True), Machine(tape, False)
         assert translated.has_machine_code
         assert not interpreted.has_machine_code
-        np.testing.assert_array_equal(translated(DATA[:slots]), interpreted(DATA[:slots]))
+        results.append(translated(DATA[:slots]))
+        np.testing.assert_array_equal(results[-1], interpreted(DATA[:slots]))
+    assert np.isfinite(results).mean() > 1 / 3  # NaN everywhere would prove nothing
 
 
 def predator_and_prey(x):
