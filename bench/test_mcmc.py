@@ -1,4 +1,5 @@
 import statistics
+import time
 
 import numpy as np
 import nuts_peers
@@ -154,16 +155,21 @@ def test_random_walk(race, report, proposal):
 
 
 def test_two_threads(race, report):
+    """Also gives the cores kept busy, which tells waiting from a host that slows both cores."""
     model, size, _ = WORKLOADS["logistic"]
+    busy = {1: [], 2: []}
 
     def with_threads(threads):
-        return lambda seed: fm.sample(
-            model(np), np.zeros(size), draws=5000, threads=threads, rng=seed
-        )
+        def run(seed):
+            cpu, wall = time.process_time(), time.perf_counter()
+            fm.sample(model(np), np.zeros(size), draws=5000, threads=threads, rng=seed)
+            busy[threads].append((time.process_time() - cpu) / (time.perf_counter() - wall))
+
+        return run
 
     timing = race(with_threads(2), {"one": with_threads(1)}, rounds=21)
-    ratio = timing.peers["one"] / timing.ours
-    report("2 threads against 1, logistic", ratio, 1.8, f"{timing.ours:.2f} s")
+    detail = f"{timing.ours:.2f} s, {statistics.median(busy[2]):.2f} cores busy"
+    report("2 threads against 1, logistic", timing.peers["one"] / timing.ours, 1.8, detail)
 
 
 PEAK_MEMORY = """
