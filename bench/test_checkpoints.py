@@ -39,7 +39,7 @@ def test_the_cost_of_a_checkpoint(report, tmp_path, monkeypatch):
 
     monkeypatch.setattr(Sampler, "advance", timed_advance)
     rounds = []
-    for _ in range(3):
+    for _ in range(5):
         plain, plain_seconds = timed(draws)
         sampling.clear()
         saved, saved_seconds = timed(draws, checkpoint=tmp_path / "run")
@@ -47,8 +47,9 @@ def test_the_cost_of_a_checkpoint(report, tmp_path, monkeypatch):
         rounds.append((plain_seconds, saved_seconds, sum(sampling) / saved_seconds))
         megabytes = (tmp_path / "run" / "draws.bin").stat().st_size / 1e6
         shutil.rmtree(tmp_path / "run")
+    speed = np.median([plain / saved for plain, saved, _ in rounds])  # neighbours share the drift
     plain_seconds, saved_seconds, share = np.median(rounds, axis=0)
     detail = f"{saved_seconds:.1f} s against {plain_seconds:.1f} s; {megabytes:.0f} MB"
-    report("speed with a checkpoint against without", plain_seconds / saved_seconds, 0.95, detail)
+    report("speed with a checkpoint against without", speed, 0.95, detail)
     detail = f"{1 - share:.1%} on all else, over {len(sampling)} legs"
     report("share of the checkpointed run spent sampling", share, 0.95, detail)

@@ -97,7 +97,7 @@ def test_importance(race, report, threads):
         assert abs(result[0] - log_constant) < 5 / result[1] ** 0.5
         return SIZE
 
-    timing = race(ours, {"NumPy and SciPy": peer}, work, rounds=7)
+    timing = race(ours, {"NumPy and SciPy": peer}, work, rounds=21)
     show(report, "importance sampling, 5 dimensions", threads, timing, 5)
 
 

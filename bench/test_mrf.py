@@ -121,7 +121,8 @@ def test_g22(race, report, annealed):
         assert cuts.mean() > (13_200 if annealed else 12_700)
         return 16 * sweeps * 2000 / result[1]
 
-    timing = race(ours, {"dwave-samplers": timed(dwave_sampler(upper, betas, 16))}, updates)
+    peers = {"dwave-samplers": timed(dwave_sampler(upper, betas, 16))}
+    timing = race(ours, peers, updates, rounds=21)
     label = f"G22, 16 replicas, {'annealed' if annealed else 'fixed beta'}"
     add_lines(report, label, timing, {"dwave-samplers": 4})
 
