@@ -1,5 +1,6 @@
+import functools
+import multiprocessing
 import statistics
-import time
 
 import numpy as np
 import nuts_peers
@@ -154,22 +155,20 @@ def test_random_walk(race, report, proposal):
         )
 
 
-def test_two_threads(race, report):
-    """Also gives the cores kept busy, which tells waiting from a host that slows both cores."""
+def sample_logistic(seed, threads=1, chains=4):
     model, size, _ = WORKLOADS["logistic"]
-    busy = {1: [], 2: []}
+    fm.sample(model(np), np.zeros(size), draws=10_000, chains=chains, threads=threads, rng=seed)
 
-    def with_threads(threads):
-        def run(seed):
-            cpu, wall = time.process_time(), time.perf_counter()
-            fm.sample(model(np), np.zeros(size), draws=5000, threads=threads, rng=seed)
-            busy[threads].append((time.process_time() - cpu) / (time.perf_counter() - wall))
 
-        return run
-
-    timing = race(with_threads(2), {"one": with_threads(1)}, rounds=21)
-    detail = f"{timing.ours:.2f} s, {statistics.median(busy[2]):.2f} cores busy"
-    report("2 threads against 1, logistic", timing.peers["one"] / timing.ours, 1.8, detail)
+def test_two_threads(race, report):
+    """Two processes, which share nothing, show what the host's two cores can give."""
+    half = functools.partial(sample_logistic, chains=2)
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        peers = {"one": sample_logistic, "processes": lambda seed: pool.map(half, [seed] * 2, 1)}
+        timing = race(functools.partial(sample_logistic, threads=2), peers, rounds=21)
+    alone = timing.peers["one"]
+    detail = f"{timing.ours:.2f} s; two processes {alone / timing.peers['processes']:.2f}x"
+    report("2 threads against 1, logistic", alone / timing.ours, 1.8, detail)
 
 
 PEAK_MEMORY = """
