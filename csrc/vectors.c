@@ -14,7 +14,7 @@ static void stretch(const fm_metric *metric, const double *x, double *out) {
     EACH_VECTOR(i, metric->size) v_store(out + i, v_load(out + i) + v_load(x + i));
 }
 
-FM_INLINE void copy_padding(double *out, const double *from, ptrdiff_t n) {
+FM_INLINE void copy(double *out, const double *from, ptrdiff_t n) {
     const ptrdiff_t last = fm_last_vector(n);
     EACH_VECTOR(i, last) v_store(out + i, v_load(from + i));
     v_store(out + last, v_keep(v_first(n - last), v_load(from + last)));
@@ -72,7 +72,7 @@ FM_INLINE vd push(double *momentum, vd half, vd force, vd squares) {
 FM_OUTLINE void kick_correlated(const fm_metric *metric, double step, fm_phase *at,
                                 const double *slope) {
     double *gradient = at->gradient, *force = at->force, *momentum = at->momentum;
-    copy_padding(gradient, slope, metric->size);
+    copy(gradient, slope, metric->size);
     if (metric->kind == FM_DENSE) {
         fm_combine_rows(force, metric->rows, metric->padded, slope, 1, metric->size, metric->size);
     } else {
@@ -166,8 +166,6 @@ static void combine(double *out, const double *base, double factor, const double
 }
 
 static double dot(const double *a, const double *b, ptrdiff_t n) { return fm_dot(a, b, n); }
-
-static void copy(double *out, const double *from, ptrdiff_t n) { copy_padding(out, from, n); }
 
 static void perturb(double *out, const double *base, double factor, const double *scale,
                     const double *noise, ptrdiff_t n) {

@@ -53,6 +53,7 @@ class TracedSpace(Space):
             graph.vectorised.update(live_nodes([value]))
             value = value + log_jacobian
         self.value = value
+        # Judged now, since the graph grows with every tape that is compiled.
         self._is_small = len(value.graph.nodes) < _LARGE_GRAPH
         self._lane_tapes: dict[int, Tape] = {}
 

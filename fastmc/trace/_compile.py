@@ -11,7 +11,7 @@ from fastmc.trace._simplify import total
 from fastmc.trace._tape import VECTOR, Tape
 from fastmc.trace._vectorise import vectorise
 
-_EXPANDED = frozenset(["sum_logaddexp", "matmul"])
+_EXPANDED = frozenset(["sum_logaddexp", "matmul"])  # all that `_expand_for_lanes` can replace
 _SHORT_TAPE = 100  # nodes
 
 
