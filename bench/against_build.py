@@ -16,6 +16,7 @@ import warnings
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+FOLDERS = [ROOT / "bench", ROOT / "bench" / "support", ROOT / "tests"]
 
 
 def workloads(threads):
@@ -88,7 +89,7 @@ def main():
     options, costs = parser.parse_intermixed_args(), {}
     for seed in range(1, options.rounds + 1):
         for side, tree in enumerate((ROOT, Path(options.other).resolve())):
-            path = os.pathsep.join(map(str, (tree, ROOT / "bench", ROOT / "tests")))
+            path = os.pathsep.join(map(str, (tree, *FOLDERS)))
             code = f"import against_build as a; a.measure({options.cpu}, {options.names}, {seed})"
             command, variables = [sys.executable, "-c", code], os.environ | {"PYTHONPATH": path}
             output = subprocess.check_output(command, cwd=tree, env=variables, text=True)

@@ -139,7 +139,7 @@ def run_stanli(name, folder):
         return None
     settings = {"warmup": DRAWS[name], "samples": DRAWS[name], "parallel_chains": nuts_peers.CORES}
     data, result = data_path("posteriordb", MODELS[name], "data.json"), folder / "stanli.npz"
-    script = Path(__file__).with_name("large_stan.py")
+    script = Path(nuts_peers.__file__).with_name("large_stan.py")
     subprocess.run([STANLI_PYTHON, script, name, data, result, json.dumps(settings)], check=True)
     with np.load(result) as saved:
         return float(saved["seconds"]), saved["draws"]
