@@ -28,7 +28,7 @@ toc_object_entries_show_parents = "hide"
 def add_contents(app: Sphinx, page: str, source: list[str]) -> None:
     """Tables of contents are added here, so that the pages stay plain Markdown."""
     if page == "README":
-        pages = re.findall(r"^\| \[.*?\]\((docs/[\w-]+)\.md\)", source[0], re.MULTILINE)
+        pages = re.findall(r"^\| \[.*?\]\((docs/[\w/-]+)\.md\)", source[0], re.MULTILINE)
         source[0] += "\n```{toctree}\n:hidden:\n" + "\n".join(pages) + "\n```\n"
     elif page == "docs/reference":
         pages = re.findall(r"\]\((api/\w+)\.rst\)", source[0])

@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks_of(page):
@@ -57,7 +57,7 @@ def test_links_lead_somewhere(page):
     [
         ("architecture.md", "csrc", "csrc/"),
         ("architecture.md", "fastmc", ""),
-        ("extending-the-tracer.md", "fastmc/trace", ""),
+        ("developers/extending-the-tracer.md", "fastmc/trace", ""),
     ],
 )
 def test_tables_of_folders_match_the_tree(page, folder, prefix):

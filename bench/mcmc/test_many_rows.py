@@ -105,7 +105,7 @@ def hand_over_seconds(monkeypatch, steps=20_000):
 
 @two_cores
 def test_the_model_of_many_cores(report, monkeypatch):
-    """The figures of the formula in docs/large-models.md."""
+    """The figures of the formula in docs/guide/large-models.md."""
     tape = fm.Target(*regression(200_000)[:2], mode="traced")._prepared.space.gradient_tape
     whole, serial = gradient_seconds(tape), gradient_seconds(without_rows(tape))
     hand_over, parts = hand_over_seconds(monkeypatch), tape.parts

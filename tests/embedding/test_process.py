@@ -47,7 +47,7 @@ def test_the_jax_recipe():
     """In a process of its own, since JAX starts threads and then warns at every fork."""
     if importlib.util.find_spec("jax") is None:
         pytest.skip("JAX is not installed")
-    page = (Path(__file__).parents[2] / "docs/embedding.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/developers/embedding.md").read_text(encoding="utf-8")
     (recipe,) = re.findall(r"(?s)```py\n(.*?)```", page)
     check = """
 assert run.mode == "python" and "diverging" in run.stats

@@ -47,7 +47,7 @@ def test_the_status_has_64_bits():
 def test_the_recipe_gives_named_draws():
     pytest.importorskip("pymc")
     pytest.importorskip("nutpie")
-    page = (Path(__file__).parents[2] / "docs" / "workflow.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/guide/workflow.md").read_text(encoding="utf-8")
     (recipe,) = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
     exec(recipe, names := {})
     counts, draws = names["counts"], names["draws"]

@@ -13,7 +13,7 @@ from fastmc.dist._scipy import MULTIVARIATE, UNIVARIATE
 from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS
 from fastmc.trace._scipy import functions, stand_ins
 
-PAGE = Path(__file__).parents[2] / "docs" / "functions.md"
+PAGE = Path(__file__).parents[2] / "docs/guide/functions.md"
 
 
 def in_the_code():

@@ -1,4 +1,4 @@
-"""What saved runs and checkpoints say about their draws. docs/long-runs.md gives the format."""
+"""What saved runs and checkpoints say about their draws; see docs/guide/long-runs.md."""
 
 from typing import Any, NamedTuple
 
