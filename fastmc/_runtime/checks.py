@@ -42,13 +42,16 @@ def number(name: str, value: Any, above: float = -math.inf, below: float = math.
 
 def floats(name: str, value: Any) -> Floats:
     """A C-contiguous float64 array, which may be the caller's own and so must not be written."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray:
+        return value
     try:
         if isinstance(value, np.ndarray) and hasattr(value, "filled"):  # spares loading numpy.ma
             value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError
-        return np.require(array, np.float64, ["C", "A"])
+        array = np.asarray(array, np.float64, order="C")
+        return array if array.flags.aligned else array.copy()
     except (TypeError, ValueError, OverflowError):
         raise TypeError(f"{name} must hold real numbers, got {reprlib.repr(value)}") from None
 

@@ -8,7 +8,6 @@ import numpy as np
 from fastmc._runtime.core import draw_key
 from fastmc._runtime.extras import import_extra
 from fastmc._runtime.types import Floats, Seed
-from fastmc.model._derived import map_draws, predict_draws
 from fastmc.model._parameters.layout import Layout
 
 Arrays = dict[str, Any]
@@ -65,6 +64,9 @@ def _is_series(values: Any) -> bool:
 def _groups(
     layout: Layout, points: Floats, additions: Additions, observed: Arrays, rng: Seed
 ) -> dict[str, Arrays]:
+    from fastmc.model._derived.mapped import map_draws  # not at the top: every run loads this file
+    from fastmc.model._derived.predicted import predict_draws
+
     groups = {"posterior": layout.split(points)}
     data = {name: _unmasked(values) for name, values in observed.items()}
     if additions.derived is not None:

@@ -11,7 +11,7 @@ from fastmc._runtime.types import Floats, Integers, Seed
 from fastmc.diagnostics._native.column_view import named_columns
 from fastmc.diagnostics._summary import Summary
 from fastmc.diagnostics._to_arviz import Additions, Dims, Function, to_arviz
-from fastmc.model._derived import FunctionsOfDraws
+from fastmc.model._derived.methods import FunctionsOfDraws
 
 
 class WeightedResult(FunctionsOfDraws):

@@ -10,7 +10,7 @@ from fastmc._runtime.types import Shape
 from fastmc.dist._base import Distribution, Fault, Noise, is_known, replace_where
 from fastmc.dist._large import betaln
 from fastmc.dist._multivariate import _Ellipsoid
-from fastmc.dist._special import gammaln, log_gamma_draw
+from fastmc.dist._special import cholesky_or_nan, gammaln, log_gamma_draw
 
 _TOLERANCE = 1e-9  # of symmetry and of unit lengths
 
@@ -22,16 +22,6 @@ def _transposed(x: Any) -> Any:
 def _diagonal(x: Any) -> Any:
     positions = np.arange(x.shape[-1])
     return x[..., positions, positions]
-
-
-def cholesky_or_nan(x: Any) -> Any:
-    """With NaN for each matrix that is not positive definite, as on a tape."""
-    if not is_known(x):
-        return np.linalg.cholesky(x)
-    try:
-        return np.linalg.cholesky(x)
-    except np.linalg.LinAlgError:
-        return np.stack([cholesky_or_nan(part) for part in x]) if x.ndim > 2 else np.full_like(x, np.nan)
 
 
 def _gram(factor: Any) -> Any:

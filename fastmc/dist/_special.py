@@ -59,3 +59,13 @@ def look_up(table: Any, position: Any) -> Any:
     if is_known(position):
         return table[position]
     return position.__array_function__(np.take, (), (table, position), {})
+
+
+def cholesky_or_nan(x: Any) -> Any:
+    """With NaN for each matrix that is not positive definite, as on a tape."""
+    if not is_known(x):
+        return np.linalg.cholesky(x)
+    try:
+        return np.linalg.cholesky(x)
+    except np.linalg.LinAlgError:
+        return np.stack([cholesky_or_nan(part) for part in x]) if x.ndim > 2 else np.full_like(x, np.nan)

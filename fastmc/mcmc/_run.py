@@ -18,7 +18,7 @@ from fastmc.mcmc._drive import Driver
 from fastmc.mcmc._report.acceptance_and_evidence import acceptance_rates, log_evidence
 from fastmc.mcmc._report.warnings import problems_of_run, rescue_notice, warn_of
 from fastmc.model._densities.tally import settle_counters
-from fastmc.model._derived import FunctionsOfDraws
+from fastmc.model._derived.methods import FunctionsOfDraws
 from fastmc.model._map_rows import (
     RowFunction,
     pilot_of,

@@ -76,6 +76,6 @@ def tolerance_of(node: Node) -> tuple[float, float]:
 
 def loosest_tolerance(outputs: list[Node]) -> tuple[float, float]:
     """The errors to allow in the results of a function, for the solvers that it calls."""
-    found = set(map(tolerance_of, live_nodes(outputs)))
-    rtol, atol = np.max([(0.0, 0.0), *found], 0) * GLOBAL_ERROR_FACTOR
-    return rtol, atol
+    found = [tolerance_of(x) for x in live_nodes(outputs) if not x.primitive.is_elementwise]
+    rtol, atol = map(max, zip((0.0, 0.0), *found, strict=True))
+    return GLOBAL_ERROR_FACTOR * rtol, GLOBAL_ERROR_FACTOR * atol

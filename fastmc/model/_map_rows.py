@@ -26,7 +26,7 @@ _PILOT_NUMBERS = 4096
 _BLOCK_NANOSECONDS = 200_000
 _LARGEST_BLOCK = 2**15
 _NO_KEY = (0, 0, 0, 0)
-_STARTS = 15
+STARTS = 15  # points that tell a usual path through a function from a rare one
 
 Answers = tuple[Exits, Callable[[Floats], Floats]]  # with the flat results for a row that exits
 
@@ -56,7 +56,7 @@ def run_over_rows(
 
 
 def _run(job: MapJob, rows: Floats, answers: Answers | None) -> Floats:
-    rows = np.require(rows, np.float64, ["C", "A"])
+    rows = checks.floats("the points", rows)
     results = job.values(_NO_KEY, len(rows), rows)
     if answers is not None and job.exits is not None:
         exits, function = answers
@@ -70,9 +70,14 @@ def pilot_size(count: int, width: int) -> int:
     return min(count, max(4, min(_PILOT_NUMBERS // width, 512)))
 
 
+def evenly_spaced(count: int, wanted: int) -> list[int]:
+    """Up to that many indices, with the first and the last."""
+    wanted = min(wanted, count)
+    return [k * (count - 1) // max(wanted - 1, 1) for k in range(wanted)]
+
+
 def pilot_of(rows: Floats) -> Floats:
-    """Some of the rows, evenly spaced."""
-    return rows.take(np.linspace(0, len(rows) - 1, pilot_size(*rows.shape)).astype(int), 0)
+    return rows.take(evenly_spaced(len(rows), pilot_size(*rows.shape)), 0)
 
 
 class RowFunction:
@@ -140,7 +145,7 @@ class RowFunction:
         return [self.apply(scope, flat[None] if self.vectorized else flat)]
 
     def _tape(self) -> Tape:
-        traced = self.contract.trace(self.body, [(self.layout.size,)], [*self.pilot[:_STARTS]])
+        traced = self.contract.trace(self.body, [(self.layout.size,)], [*self.pilot[:STARTS]])
         if traced.outputs[0].size != self.width:
             raise CannotTrace("its trace has another shape")
         return lane_tape(traced)
@@ -193,13 +198,13 @@ class RowFunction:
 
     def _cases(self, rows: Floats, results: Floats) -> Iterator[Case]:
         """The first and last rows, and those with extreme results or with NaN."""
-        extremes = [int(pick(results)) // self.width for pick in (np.argmax, np.argmin)]
+        extremes = [int(place) // self.width for place in (results.argmax(), results.argmin())]
         places = dict.fromkeys([*extremes, 0, len(rows) // 2, len(rows) - 1])
         sizes = np.abs(results[list(places)])
-        slack = 1e-12 * (np.max(sizes, initial=0, where=np.isfinite(sizes)) or 1.0)
-        finite = results[extremes][np.isfinite(results[extremes])]
-        highest = float(finite.max(initial=-np.inf))
-        floor = highest - negligible(rows.shape[1]) if self.is_log_density else -np.inf
+        slack, floor = 1e-12 * (sizes.max(initial=0, where=np.isfinite(sizes)) or 1.0), -np.inf
+        if self.is_log_density:
+            finite = results[extremes][np.isfinite(results[extremes])]
+            floor = float(finite.max(initial=-np.inf)) - negligible(rows.shape[1])
         for place in places:
             if self.contract.is_traced and self.contract.exits_at(rows[place]):
                 continue

@@ -1,6 +1,6 @@
 """Function to graph to gradient to tape. It is all private, and starts in `_trace.py`."""
 
-# These register the primitives, before any graph can be built.
+# These register the common primitives. The others come with the rules that bind them.
 from fastmc.trace._loops import primitives  # noqa: F401
 from fastmc.trace._primitives import (  # noqa: F401
     draws,
@@ -8,9 +8,5 @@ from fastmc.trace._primitives import (  # noqa: F401
     exits,
     indexing,
     linalg,
-    matrix_functions,
     reductions,
-    signals,
-    spectral,
-    ufunc_loops,
 )

@@ -8,31 +8,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.trace import _complex, _scipy, _wrappers  # noqa: F401  (fill the tables)
+from fastmc.trace import _scipy  # noqa: F401  (fills the tables)
 from fastmc.trace._graph.node import Node, Untraceable, collector_paused, listing, live_nodes
 from fastmc.trace._intercept.adopt import Adopter
 from fastmc.trace._intercept.counters import Counter, explore_with_state
 from fastmc.trace._primitives.draws import Draw
 from fastmc.trace._primitives.exits import Reasons
 from fastmc.trace._record.array import Traced, broadcast_node, traced
+from fastmc.trace._record.dispatch import Rules
 from fastmc.trace._record.exceptions import CannotTrace, ErrorWatch, explain, watched_call
 from fastmc.trace._record.float_faults import FloatFaults
 from fastmc.trace._record.recorder import Recorder
-from fastmc.trace._rules import (
-    composites,  # noqa: F401  (fill the tables)
-    decompositions,  # noqa: F401  (fill the tables)
-    filters,  # noqa: F401  (fill the tables)
-    fourier,  # noqa: F401  (fill the tables)
-    indexing,  # noqa: F401  (fill the tables)
-    lengths,  # noqa: F401  (fill the tables)
-    linalg,  # noqa: F401  (fill the tables)
-    reductions,  # noqa: F401  (fill the tables)
-)
+from fastmc.trace._rules import composites, indexing, lengths, linalg, reductions  # noqa: F401
 from fastmc.trace._syntax.attempts import best_attempt
 from fastmc.trace._tape.compile import compile_tape
 from fastmc.trace._tape.machine import Machine
 
 __all__ = ["CannotTrace", "Scope", "Trace", "lift", "trace"]
+
+
+@functools.cache
+def _load_rare_rules() -> None:
+    from fastmc.trace import _complex, _wrappers  # noqa: F401
+    from fastmc.trace._rules import decompositions, filters, fourier  # noqa: F401
+
+
+Rules.load_rare = _load_rare_rules
 
 
 class Trace(NamedTuple):

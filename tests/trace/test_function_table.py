@@ -10,7 +10,7 @@ import numpy as np
 
 import fastmc.trace._trace  # noqa: F401  (fills the tables)
 from fastmc.dist._scipy import MULTIVARIATE, UNIVARIATE
-from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS
+from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS, Rules
 from fastmc.trace._scipy import functions, stand_ins
 
 PAGE = Path(__file__).parents[2] / "docs/guide/functions.md"
@@ -18,6 +18,7 @@ PAGE = Path(__file__).parents[2] / "docs/guide/functions.md"
 
 def in_the_code():
     found = collections.defaultdict(set)
+    Rules.load_rare()
     for function in FUNCTIONS:
         if (module := str(getattr(function, "__module__", ""))).startswith("numpy"):
             public = {"numpy.lib.scimath": "numpy.emath"}.get(module, module)

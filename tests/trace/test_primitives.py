@@ -1,14 +1,19 @@
 """The records of the primitives agree with the tape's opcodes, and graphs and tapes print."""
 
+import importlib
+
 import numpy as np
 
 from fastmc.trace._graph.primitive import PRIMITIVES
+from fastmc.trace._record.dispatch import Rules
 from fastmc.trace._tape.compile import compile_tape
 from fastmc.trace._tape.machine import OPCODES
 from fastmc.trace._trace import trace
 
 
 def test_every_primitive_that_is_emitted_has_an_opcode():
+    Rules.load_rare()
+    importlib.import_module("fastmc.trace._scipy.ufuncs")
     emitted = {p.opcode for p in PRIMITIVES.values() if not (p.emits_nothing or p.expand)}
     assert emitted - set(OPCODES) == {"concat"}  # which is made of copies
 

@@ -10,7 +10,7 @@ from fastmc._runtime.types import Floats, Key, Shape
 from fastmc.dist._base import Distribution, Noise
 from fastmc.dist._scipy import as_distribution
 from fastmc.dist._variates import StreamNoise
-from fastmc.model._derived import FunctionsOfDraws
+from fastmc.model._derived.methods import FunctionsOfDraws
 from fastmc.model._parameters.layout import Layout
 
 PILOT_KEY = (1, 2, 3, 4)  # of the draws that a function is tried on

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastmc._runtime import checks
 from fastmc._runtime.types import Floats
-from fastmc.dist._matrices import cholesky_or_nan
+from fastmc.dist._special import cholesky_or_nan
 from fastmc.model._parameters.constraints import TOLERANCE, Constraint
 
 # Of a correlation matrix, so that rounding never leaves the user's function a singular one.

@@ -9,11 +9,28 @@ from fastmc._runtime.types import Symbolic
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.recorder import Recorder
 
+
+class Rules(dict[Any, Any]):
+    """A table whose rarer rules load at the first miss, so that most first calls skip them."""
+
+    load_rare: ClassVar[Callable[[], None]]  # set by _trace.py
+
+    def __contains__(self, key: object) -> bool:
+        if not super().__contains__(key):
+            Rules.load_rare()
+        return super().__contains__(key)
+
+    def __missing__(self, key: Any) -> Any:
+        if key not in self:
+            raise KeyError(key)
+        return self[key]
+
+
 # Filled by the modules that implement them: ufuncs by name, other functions by identity.
 UFUNCS: dict[str, Callable[..., Any]] = {}
-FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+FUNCTIONS: dict[Any, Callable[..., Any]] = Rules()
 # Both kinds, for calls with a complex argument. These all take the recorder first.
-COMPLEX: dict[Any, Callable[..., Any]] = {}
+COMPLEX: dict[Any, Callable[..., Any]] = Rules()
 
 _NUMBERS = frozenset([float, np.float64, int, np.int64, bool, np.bool_])
 _FIRST_ARGUMENTS = ("a", "p", "y", "x", "start", "condlist")  # in order, where a function has two
@@ -72,7 +89,7 @@ class Wrapper(Symbolic):
         return self.as_numbers()
 
 
-WRAPPERS: dict[str, type[Wrapper]] = {}  # by library
+WRAPPERS: dict[str, type[Wrapper]] = Rules()  # by library
 
 
 def wrapper_for(values: Any) -> type[Wrapper] | None:

@@ -121,7 +121,8 @@ def _ahead(first: list[Node], nodes: list[Node]) -> list[Node]:
 
 
 @functools.cache
-def _expansions(over_lanes: bool) -> dict[str, Callable[[Node], Node | None]]:
+def _expansions(over_lanes: bool, registered: int) -> dict[str, Callable[[Node], Node | None]]:
+    """`registered` renews the cache when more primitives have loaded."""
     return {
         name: rule
         for name, primitive in PRIMITIVES.items()
@@ -130,5 +131,5 @@ def _expansions(over_lanes: bool) -> dict[str, Callable[[Node], Node | None]]:
 
 
 def _expand(outputs: list[Node], lanes: int) -> list[Node]:
-    rules = _expansions(lanes > 1)
+    rules = _expansions(lanes > 1, len(PRIMITIVES))
     return outputs[0].graph.rewrite(outputs, lambda node: rules[node.op](node), rules)

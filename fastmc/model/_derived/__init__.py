@@ -1,0 +1,1 @@
+"""Functions of a result's draws: derived quantities, and draws from distributions they define."""
