@@ -63,8 +63,9 @@ def values_agree(taped: Any, real: Any, slack: float = 0.0, rtol: float = 0.0) -
     if taped.size != real.size:
         return False
     sizes = np.abs(real * 1.0)
-    if (np.abs(taped - real * 1.0) < _TOLERANCE * sizes + slack).all():  # usual, and far quicker
-        return True
+    with np.errstate(all="ignore"):
+        if (np.abs(taped - real * 1.0) < _TOLERANCE * sizes + slack).all():  # usual, and quick
+            return True
     slack += _SHARE_OF_LARGEST * np.max(sizes, initial=0, where=np.isfinite(sizes))
     return np.allclose(taped, real, _TOLERANCE + rtol, slack, equal_nan=True)
 

@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 import fastmc as fm
 from fastmc import dist
-from fastmc.model import _derived
+from fastmc.model._derived import mapped
 
 X = np.linspace(-1, 1, 7)
 INIT = {"b": np.zeros(2), "sigma": fm.Positive(1.0)}
@@ -35,7 +35,7 @@ def test_map_keeps_names_shapes_and_types(run, slab, monkeypatch):
         pair = [[b[0], 1.0], [sigma, 2]]
         return {"line": line(b), "pair": pair, "up": b[1] > 0, "which": np.argmax(b), "one": 1.0}
 
-    monkeypatch.setattr(_derived, "_SLAB", slab)
+    monkeypatch.setattr(mapped, "_SLAB", slab)
     found, b = run.map(derived), run["b"]
     assert np.allclose(found["line"], b[..., :1] + b[..., 1:] * X)
     assert np.array_equal(found["pair"][..., 1, 0], run["sigma"])

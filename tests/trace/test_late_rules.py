@@ -27,7 +27,7 @@ assert abs(fm.Target(function, np.ones(3), mode="traced").log_prob(point) - func
         "abs(complex(x[0], x[1])) + cmath.phase(x[2] + 1j)",
         "np.linalg.eigvalsh(np.outer(x, x) + np.diag([1, 2, 4]))[-1]",
         "(masked * x).sum()",
-        "fm.dist.Normal(x, 2).logpdf(1).sum()",
+        "0.0 if x[0] == 1 else fm.dist.Normal(x, 2).logpdf(1).sum()",
     ],
 )
 def test_a_rare_construct_is_the_first_of_its_kind(expression):
