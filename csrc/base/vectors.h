@@ -6,11 +6,12 @@
 
 #include "base/isa.h"
 
-enum { FM_DIAGONAL, FM_LOW_RANK, FM_DENSE };
+enum { FM_DIAGONAL, FM_LOW_RANK, FM_DENSE, FM_TRIANGULAR };
 
 /* A factor A of the inverse mass matrix A A'. Momenta are whitened, so their law is N(0, I).
  * Diagonal: A = diag(scale). Low rank: A = diag(scale) (I + sum of gain[k] v_k v_k'), with the v_k
- * in the rows of `rows`. Dense: `rows` holds A and `columns` its transpose. */
+ * in the rows of `rows`. Dense: `rows` holds A and `columns` its transpose. Triangular: `rows` holds a
+ * lower triangular A, which is a quarter of the memory to read. */
 typedef struct {
     int kind;
     ptrdiff_t size, padded, rank;

@@ -51,6 +51,7 @@ cdef extern from "base/vectors.h" nogil:
         FM_DIAGONAL
         FM_LOW_RANK
         FM_DENSE
+        FM_TRIANGULAR
 
     ctypedef struct fm_metric:
         int kind

@@ -96,7 +96,7 @@ def test_only_the_scheduler_opens_parallel_regions():
         pytest.skip("needs the package's source")
     sources = [*root.glob("fastmc/**/*.p[xy][dx]"), *root.glob("csrc/**/*.[ch]")]
     opening = re.compile(r"cython\.parallel|pragma omp parallel")
-    assert [path.name for path in sources if opening.search(path.read_text())] == ["scheduler.pyx"]
+    assert [path.name for path in sources if opening.search(path.read_text())] == ["team.pyx"]
 
 
 @pytest.mark.skipif(not HAS_OPENMP, reason="needs threads")
