@@ -14,12 +14,13 @@ from fastmc.trace._intercept.adopt import Adopter
 from fastmc.trace._intercept.counters import Counter, explore_with_state
 from fastmc.trace._primitives.draws import Draw
 from fastmc.trace._primitives.exits import Reasons
-from fastmc.trace._record.array import Traced, broadcast_node, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import broadcast_node, traced
 from fastmc.trace._record.dispatch import Rules
 from fastmc.trace._record.exceptions import CannotTrace, ErrorWatch, explain, watched_call
 from fastmc.trace._record.float_faults import FloatFaults
 from fastmc.trace._record.recorder import Recorder
-from fastmc.trace._rules import composites, indexing, lengths, linalg, reductions  # noqa: F401
+from fastmc.trace._rules import composites, indexing, lengths, linalg, new_arrays, reductions  # noqa: F401
 from fastmc.trace._syntax.attempts import best_attempt
 from fastmc.trace._tape.compile import compile_tape
 from fastmc.trace._tape.machine import Machine

@@ -10,7 +10,8 @@ from fastmc.dist import Categorical, Distribution
 from fastmc.dist._base import Noise, surely
 from fastmc.dist._real import LocationScale
 from fastmc.trace._graph.gradient import jacobian
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 
 
 class StepContext:

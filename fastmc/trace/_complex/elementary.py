@@ -13,8 +13,8 @@ import numpy as np
 
 from fastmc.trace._complex import arithmetic
 from fastmc.trace._complex.arithmetic import absolute, is_zero, side
-from fastmc.trace._record.array import traced
 from fastmc.trace._record.complex_array import Complex, from_parts, parts_of
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.recorder import Recorder

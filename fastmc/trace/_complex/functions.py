@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.complex_array import Complex, from_parts, paired, parts_of
-from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS, call, implements, is_complex
+from fastmc.trace._record.conversions import traced
+from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS, call, implements
+from fastmc.trace._record.operands import is_complex
 from fastmc.trace._record.recorder import Recorder
-from fastmc.trace._rules.indexing import REARRANGED
+from fastmc.trace._rules.rearranging import REARRANGED
 
 
 def complex_rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -9,10 +9,11 @@ from numpy.linalg._linalg import SlogdetResult
 
 from fastmc.trace._complex.functions import complex_rule, on_each_part
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import traced
 from fastmc.trace._record.complex_array import Complex, from_parts, parts_of
-from fastmc.trace._record.dispatch import COMPLEX, is_complex
+from fastmc.trace._record.conversions import traced
+from fastmc.trace._record.dispatch import COMPLEX
 from fastmc.trace._record.exits import exit_if
+from fastmc.trace._record.operands import is_complex
 from fastmc.trace._record.recorder import Recorder
 
 _LARGEST_ELIMINATION = 16  # the order up to which a matrix is reduced row by row in the graph

@@ -11,8 +11,9 @@ from typing import NamedTuple
 from fastmc.trace._graph.node import Node, Untraceable, live_nodes
 from fastmc.trace._graph.simplify import is_not_finite
 from fastmc.trace._intercept.side_effects import Place, SideEffects, Variable
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.branches import explore
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.recorder import Recorder
 
 

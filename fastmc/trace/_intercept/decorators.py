@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._intercept.opaque import Adopting, Opaque
-from fastmc.trace._record.array import Traced, contains_traced, find_recorder, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exceptions import is_library
+from fastmc.trace._record.operands import contains_traced, find_recorder
 from fastmc.trace._record.scalar_types import integer_condition
 from fastmc.trace._rules.math_and_builtins import example_of
 

@@ -9,9 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import contains_traced, plain
+from fastmc.trace._record.conversions import plain
 from fastmc.trace._record.data_array import Data, unwrap
 from fastmc.trace._record.dispatch import FUNCTIONS, wrapper_for
+from fastmc.trace._record.operands import contains_traced
 
 DRAWS_RANDOM = "it draws random numbers"
 _IMPURE = frozenset(["logging", "_io", "queue", "tqdm", "_thread", "socket", "sqlite3"])

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting, Opaque
-from fastmc.trace._record.array import traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS
 from fastmc.trace._record.exceptions import present_location

@@ -14,9 +14,10 @@ from fastmc.trace._intercept import pure
 from fastmc.trace._intercept.decorators import decorator_stand_in
 from fastmc.trace._intercept.opaque import DRAWS_RANDOM, Adopting, Opaque
 from fastmc.trace._intercept.output import output_stand_in
-from fastmc.trace._record.array import contains_traced, plain
+from fastmc.trace._record.conversions import plain
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.dispatch import FUNCTIONS, apply_ufunc
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._rules.math_and_builtins import BUILTINS, CONVERSIONS, refusal
 
 # Standard modules whose code is as safe with traced values as the user's own.

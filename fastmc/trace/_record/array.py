@@ -2,115 +2,32 @@
 
 import math
 from collections.abc import Callable, Iterator
-from numbers import Number
 from typing import Any, NoReturn
 
 import numpy as np
 
-from fastmc._runtime.types import Integers, Shape, Symbolic
+from fastmc._runtime.types import Integers, Shape
 from fastmc.trace._graph.node import Node, Untraceable
-from fastmc.trace._graph.primitive import PRIMITIVES
 from fastmc.trace._record.dispatch import (
-    COMPLEX,
     FUNCTIONS,
-    UFUNCS,
     Conversions,
-    VariableLength,
-    Wrapper,
-    apply_ufunc,
     call,
-    is_complex,
-    wrapper_for,
 )
 from fastmc.trace._record.exceptions import present_location
 from fastmc.trace._record.formatting import as_text, number_for_text
 from fastmc.trace._record.integers import choose, likely_range, settled, unmerged
+from fastmc.trace._record.operands import (
+    contains_traced,
+)
+from fastmc.trace._record.operators import Operators
 from fastmc.trace._record.recorder import Recorder
 
-_DTYPES = {"f": np.dtype(np.float64), "i": np.dtype(np.int64), "b": np.dtype(np.bool_)}
-_DTYPES["c"] = np.dtype(np.complex128)
-_NUMBER_KINDS = {float: "f", np.float64: "f", int: "i", np.int64: "i", bool: "b", np.bool_: "b"}
-_SCALAR_SHORTCUTS = {
-    "add": "add",
-    "subtract": "sub",
-    "multiply": "mul",
-    "divide": "div",
-    "power": "power",
-}
-
-
-def _operator(ufunc: str, reflected: bool = False) -> Callable[..., Any]:
-    op = _SCALAR_SHORTCUTS.get(ufunc)
-
-    def method(self: "Traced", *others: Any) -> Any:
-        if op and not self.shape and self.kind == "f":  # the bulk of the work in Python loops
-            other, recorder = others[0], self.recorder
-            if type(other) is Traced and not other.shape and other.recorder is recorder:
-                other = other.node
-            elif type(other) in _NUMBER_KINDS:
-                other = float(other)
-            if type(other) is Node or type(other) is float:
-                recorder.operations += 1
-                left, right = (other, self.node) if reflected else (self.node, other)
-                result = Traced(recorder, recorder.graph.apply(op, left, right), ())
-                result.is_python = self.is_python and is_python_number(others[0])
-                return result
-        if (
-            ufunc == "multiply"
-            and type(others[0]) in (list, tuple)
-            and self.kind != "f"
-            and not self.shape
-        ):
-            return others[0] * self.__index__()
-        if others and isinstance(others[0], VariableLength):
-            return NotImplemented
-        if others and getattr(type(others[0]), "__array_ufunc__", True) is None:  # as in NumPy
-            return NotImplemented
-        operands = (*others, self) if reflected else (self, *others)
-        if wrapper := wrapper_for(others):
-            return wrapper.operate(self.recorder, getattr(np, ufunc), operands)
-        if self.kind == "c" or (others and is_complex(others[0])):
-            return apply_ufunc(self.recorder, getattr(np, ufunc), "__call__", operands, {})
-        if self.is_python and all(map(is_python_number, others)):
-            if self.kind == "b" and not ufunc.startswith("bitwise"):
-                operands = tuple(x.astype(int) if x is self else x for x in operands)
-            return UFUNCS[ufunc](*operands).item()
-        result = UFUNCS[ufunc](*operands)
-        if self.is_python and type(result) is Traced and result.kind == "i":
-            _exit_on_overflow(result, getattr(others[0], "dtype", result.dtype))
-        return result
-
-    return method
-
-
-def _exit_on_overflow(result: "Traced", dtype: Any) -> None:
-    """A Python int takes the type of the array that it meets, however narrow."""
-    if dtype.kind in "iu" and dtype != np.int64:
-        limits = np.iinfo(dtype)
-        outside = (result < float(limits.min)) | (result > float(limits.max))
-        result.recorder.exit_if(outside.node, f"integers of type {dtype} overflow")
+DTYPES = {dtype.kind: dtype for dtype in map(np.dtype, (float, np.int64, bool, complex))}
 
 
 def require_logical_order(order: Any) -> None:
     if order in ("K", "A"):
         raise Untraceable(f"order={order!r}, which depends on the layout in memory,")
-
-
-def is_python_number(value: Any) -> bool:
-    return value.is_python if type(value) is Traced else type(value) in (float, int, bool)
-
-
-def _binary(ufunc: str) -> tuple[Callable[..., Any], ...]:
-    forward = _operator(ufunc)
-
-    def in_place(self: "Traced", other: Any) -> Any:
-        result = forward(self, other)
-        if not self.shape:  # NumPy's scalars are immutable
-            return result
-        self[...] = result
-        return result if isinstance(result, Wrapper) else self  # `array += series` is a Series
-
-    return forward, _operator(ufunc, True), in_place
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -127,15 +44,14 @@ def _needs_number(construct: str) -> Callable[..., Any]:
     return method
 
 
-class Traced(Symbolic):
+class Traced(Operators):
     """`kind` is that of its NumPy dtype: "f", "i" or "b". The graph holds all three as floats.
 
     `is_python` marks a float, int or bool of Python's own, where True + True is 2 and not True.
     """
 
     __slots__ = ("_ids", "_node", "_writes", "is_python", "kind", "recorder", "shape")
-    __array_priority__ = 1000
-    __pandas_priority__ = 5000
+    is_real = True
 
     def __init__(self, recorder: Recorder, node: Node, shape: Shape, kind: str = "f") -> None:
         self.recorder = recorder
@@ -153,7 +69,7 @@ class Traced(Symbolic):
         if type(ids) is not np.ndarray:
             return Traced(recorder, recorder.element(int(ids)), (), kind)
         if not ids.size:
-            return np.empty(ids.shape, _DTYPES[kind])
+            return np.empty(ids.shape, DTYPES[kind])
         array = Traced(recorder, recorder.graph.nodes[0], ids.shape, kind)
         array._ids = ids
         return array
@@ -212,7 +128,7 @@ class Traced(Symbolic):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return _DTYPES[self.kind]
+        return DTYPES[self.kind]
 
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"
@@ -238,7 +154,7 @@ class Traced(Symbolic):
         if type(index) is not int and contains_traced(index):
             FUNCTIONS["setitem"](self, index, value)
             return
-        value = traced(self.recorder, value).real
+        value = Conversions.traced(self.recorder, value).real
         if type(value) is Traced:
             value = value if self.kind == "f" else value.astype(self.dtype)
             if self.recorder.before_write is not None:
@@ -289,35 +205,8 @@ class Traced(Symbolic):
             return getattr(self._value(f"the array attribute .{name}"), name)
         raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        if (
-            ufunc in _REFLECTED
-            and method == "__call__"
-            and not kwargs
-            and type(inputs[0]) is np.float64
-        ):
-            return _REFLECTED[ufunc](self, inputs[0])
-        return apply_ufunc(self.recorder, ufunc, method, inputs, kwargs)
-
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return call(self.recorder, function, args, kwargs)
-
-    __add__, __radd__, __iadd__ = _binary("add")
-    __sub__, __rsub__, __isub__ = _binary("subtract")
-    __mul__, __rmul__, __imul__ = _binary("multiply")
-    __truediv__, __rtruediv__, __itruediv__ = _binary("divide")
-    __floordiv__, __rfloordiv__, __ifloordiv__ = _binary("floor_divide")
-    __mod__, __rmod__, __imod__ = _binary("remainder")
-    __pow__, __rpow__, __ipow__ = _binary("power")
-    __matmul__, __rmatmul__, __imatmul__ = _binary("matmul")
-    __and__, __rand__, __iand__ = _binary("bitwise_and")
-    __or__, __ror__, __ior__ = _binary("bitwise_or")
-    __xor__, __rxor__, __ixor__ = _binary("bitwise_xor")
-    __lt__, __le__ = _operator("less"), _operator("less_equal")
-    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
-    __neg__, __pos__ = _operator("negative"), _operator("positive")
-    __abs__, __invert__ = _operator("absolute"), _operator("invert")
 
     sum, prod, mean = _method(np.sum), _method(np.prod), _method(np.mean)
     var, std, trace = _method(np.var), _method(np.std), _method(np.trace)
@@ -342,9 +231,6 @@ class Traced(Symbolic):
             is_tie = self * 10.0**ndigits % 1 == 0.5
             self.recorder.exit_if(is_tie.node, "round() meets a tie")
         return np.round(self, ndigits).item()
-
-    def __divmod__(self, other: Any) -> Any:
-        return self // other, self % other
 
     def __deepcopy__(self, memo: Any) -> Any:
         return self.copy()
@@ -427,158 +313,3 @@ class Flat:
     def __setitem__(self, index: Any, value: Any) -> None:
         shape = self.array.shape
         self.array[np.unravel_index(np.arange(math.prod(shape))[index], shape)] = value
-
-
-_REFLECTED = {getattr(np, name): _operator(name, reflected=True) for name in _SCALAR_SHORTCUTS}
-
-
-def as_numbers(value: Any) -> Any:
-    """What `__array__` or `__float__` gives for an object of the user's. Others stay the same."""
-    return value._as_numbers() if hasattr(type(value), "_as_numbers") else value
-
-
-def contains_traced(value: Any) -> bool:
-    return find_recorder(value) is not None
-
-
-def find_recorder(value: Any) -> Recorder | None:
-    """The recorder of the first traced array in nested containers."""
-    if isinstance(value, Traced | VariableLength | Wrapper):
-        return value.recorder
-    if isinstance(value, np.ndarray):
-        if (written := getattr(value, "written", None)) is not None:
-            return find_recorder(written)
-        value = np.asarray(value).ravel() if value.dtype == object else ()
-    elif isinstance(value, dict):
-        value = value.values()
-    elif isinstance(value, slice):
-        value = (value.start, value.stop)
-    elif not isinstance(value, list | tuple):
-        return find_recorder(value._as_numbers()) if hasattr(type(value), "_as_numbers") else None
-    for item in value:
-        if type(item) not in _NUMBER_KINDS and (recorder := find_recorder(item)) is not None:
-            return recorder
-    return None
-
-
-def traced(recorder: Recorder, value: Any) -> Any:
-    """Anything array-like as a `Traced`. Only an empty array stays a NumPy array."""
-    if isinstance(value, Traced):
-        if value.recorder is not recorder:
-            raise Untraceable("a value is left over from an earlier call")
-        return value
-    if (kind := _NUMBER_KINDS.get(type(value))) is not None:
-        return Traced(recorder, recorder.graph.number(float(value)), (), kind)
-    if isinstance(value, Wrapper):
-        return traced(recorder, value.unwrapped())
-    if isinstance(value, VariableLength):
-        return traced(recorder, value.fixed())  # type: ignore[attr-defined]
-    if (numbers := as_numbers(value)) is not value:
-        return traced(recorder, numbers)
-    if type(value) is list and value and (array := _from_scan(recorder, value)) is not None:
-        return array
-    if contains_traced(value):
-        if isinstance(value, np.ndarray):
-            return traced(recorder, value.tolist() if value.dtype == object else value.written)  # type: ignore[attr-defined]
-        items = [traced(recorder, item) for item in value]
-        if any(item.dtype.kind == "c" for item in items):
-            return Conversions.complex(recorder, items)
-        if all(item.shape == () for item in items):
-            node = recorder.graph.concat([item.node for item in items])
-            return Traced(recorder, node, (len(items),), common_kind(items))
-        return Traced.from_ids(recorder, np.array([item.ids for item in items]), common_kind(items))
-    value = value._original if hasattr(type(value), "_is_stand_in") else value
-    if (
-        isinstance(value, np.matrix)
-        or hasattr(type(value), "recordmask")
-        or hasattr(type(value), "unit")
-    ):
-        raise Untraceable(f"arithmetic with a {type(value).__name__}")
-    array = np.asarray(value)
-    if array.dtype == object and all(isinstance(x, Number | np.bool_) for x in array.flat):
-        array = np.array(array.tolist()).reshape(array.shape)  # as pandas makes of mixed columns
-    if array.dtype.kind == "c":
-        return Conversions.complex(recorder, array)
-    if array.dtype.kind not in "fiub":
-        raise Untraceable(f"arithmetic with {type(value).__name__} of dtype {array.dtype}")
-    if not array.size:
-        return array
-    kind = "i" if array.dtype.kind == "u" else array.dtype.kind
-    return Traced(recorder, recorder.graph.constant(array), array.shape, kind)
-
-
-def _from_scan(recorder: Recorder, items: list[Any]) -> Any:
-    """The array of a list that a scan has filled with numbers that have no nodes yet; or None."""
-    middle = items[len(items) // 2]
-    if type(middle) is not Traced or middle._ids is None or middle.shape:
-        return None
-    items = [x if type(x) is Traced else traced(recorder, x) for x in items]
-    kinds = {x.dtype.kind if type(x) is not Traced else x.kind for x in items}
-    if "c" in kinds or {x.shape for x in items} != {()}:
-        return None
-    ids = np.array([x.ids if x._ids is None else x._ids for x in items])
-    return Traced.from_ids(recorder, ids, "b" if kinds == {"b"} else min(kinds - {"b"}))
-
-
-def common_kind(arrays: Any) -> str:
-    kinds = {array.dtype.kind for array in arrays}
-    return "f" if "f" in kinds else "b" if kinds == {"b"} else "i"
-
-
-def elementwise(op: str, *operands: Any) -> Any:
-    """An elementwise primitive, with broadcasting."""
-    recorder = operands[0].recorder if type(operands[0]) is Traced else find_recorder(operands)
-    assert recorder is not None
-    recorder.operations += 1
-    arrays = [traced(recorder, operand) for operand in operands]
-    shape = arrays[0].shape
-    for array in arrays:
-        if array.shape and array.shape != shape:
-            shape = np.broadcast_shapes(shape, array.shape) if shape else array.shape
-    primitive = PRIMITIVES[op]
-    if primitive.is_boolean:
-        kind = "b"
-    elif op == "where":
-        if is_complex(arrays):
-            return COMPLEX[np.where](recorder, *arrays)
-        kind = common_kind(arrays[1:])
-    elif not primitive.keeps_integers or getattr(arrays[0], "kind", "") == "f":
-        kind = "f"
-    elif (kind := common_kind(arrays)) == "b" and op == "add":
-        op = "either"
-    if not shape:
-        return Traced(recorder, recorder.graph.apply(op, *[a.node for a in arrays]), (), kind)
-    if 0 in shape:
-        return np.empty(shape, _DTYPES[kind])
-    return Traced(
-        recorder, recorder.graph.apply(op, *[broadcast_node(a, shape) for a in arrays]), shape, kind
-    )
-
-
-def broadcast_node(array: Traced, shape: Shape) -> Node:
-    """The node of an array broadcast to a shape, where a scalar stays a scalar."""
-    node = array.node
-    if node.size == 1 or array.shape == shape:
-        return node
-    positions = np.broadcast_to(np.arange(node.size).reshape(array.shape), shape)
-    return node.graph.gather(node, positions.ravel())
-
-
-def plain(value: Any, construct: str) -> Any:
-    """The value with all traced arrays replaced by their known values."""
-    if isinstance(value, Traced):
-        return value._value(construct)
-    if isinstance(value, Wrapper):
-        raise Untraceable(f"{construct} needs the value of a parameter")
-    if (recorder := find_recorder(value)) is None:
-        return value
-    if isinstance(value, dict):
-        return {name: plain(item, construct) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return type(value)(plain(item, construct) for item in value)
-    if isinstance(value, slice):
-        return slice(*plain((value.start, value.stop, value.step), construct))
-    return plain(traced(recorder, value), construct)
-
-
-Conversions.traced, Conversions.plain, Conversions.real_array = traced, plain, Traced

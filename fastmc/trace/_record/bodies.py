@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from fastmc._runtime.types import Shape
 from fastmc.trace._graph.body import Body, extract
 from fastmc.trace._graph.node import Node, Untraceable
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.branches import explore
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.recorder import Recorder
 
 _PATH_STATE = ("forced", "decisions", "index_depth", "undefined", "exits", "entered")

@@ -6,8 +6,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, broadcast_node, find_recorder, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import broadcast_node, traced
 from fastmc.trace._record.dispatch import Conversions
+from fastmc.trace._record.operands import find_recorder
 from fastmc.trace._record.recorder import Recorder
 
 
@@ -22,6 +24,7 @@ class Complex(Traced):
     """A traced array of kind "c". It has no node of its own, but two `parts` of its shape."""
 
     __slots__ = ("parts",)
+    is_real = False
 
     def __init__(self, real: Traced, imag: Traced) -> None:
         """Shares memory with the parts, as a view does. `from_parts` copies them."""

@@ -13,9 +13,11 @@ import numpy as np
 
 from fastmc._runtime.types import Integers, Symbolic
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Flat, Traced, contains_traced, traced
+from fastmc.trace._record.array import Flat, Traced
 from fastmc.trace._record.complex_array import Complex
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import FUNCTIONS, apply_ufunc, call
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.recorder import Recorder
 
 _CELLS = (int, float, complex, str, np.generic, datetime.date, datetime.timedelta, type(None))

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastmc._runtime.types import Symbolic
 from fastmc.trace._graph.node import Untraceable
+from fastmc.trace._record.operands import NUMBER_KINDS, VariableLength, Wrapper, is_complex
 from fastmc.trace._record.recorder import Recorder
 
 
@@ -32,94 +33,16 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = Rules()
 # Both kinds, for calls with a complex argument. These all take the recorder first.
 COMPLEX: dict[Any, Callable[..., Any]] = Rules()
 
-_NUMBERS = frozenset([float, np.float64, int, np.int64, bool, np.bool_])
+WRAPPERS: dict[str, type[Wrapper]] = Rules()  # by library
 _FIRST_ARGUMENTS = ("a", "p", "y", "x", "start", "condlist")  # in order, where a function has two
 
 
 class Conversions:
-    """To and from traced arrays. array.py sets these, since its operators dispatch through here."""
+    """To and from traced arrays. conversions.py sets these, for the modules that it imports."""
 
     traced: ClassVar[Callable[[Recorder, Any], Any]]
-    real_array: ClassVar[type]
     plain: ClassVar[Callable[[Any, str], Any]]
     complex: ClassVar[Callable[[Recorder, Any], Any]]  # set by complex_array.py
-
-
-class VariableLength(Symbolic):
-    """A traced array of unknown length. It handles every operation in which it takes part."""
-
-    recorder: Recorder
-    ndim: int
-
-
-class Wrapper(Symbolic):
-    """A traced array with labels or a mask. Its class handles every call that has such an operand,
-    traced or not. The subclasses are in `_wrappers`."""
-
-    recorder: Recorder
-
-    @classmethod
-    def of(cls, recorder: Recorder, value: Any) -> Any:
-        """An object of the library as one of these."""
-        raise NotImplementedError
-
-    @classmethod
-    def operate(cls, recorder: Recorder, ufunc: Any, operands: Any) -> Any:
-        """The Python operator that goes with a ufunc."""
-        raise NotImplementedError
-
-    @classmethod
-    def ufunc(cls, recorder: Recorder, ufunc: Any, method: str, inputs: Any, kwargs: Any) -> Any:
-        raise NotImplementedError
-
-    @classmethod
-    def function(cls, recorder: Recorder, function: Any, args: Any, kwargs: Any) -> Any:
-        raise NotImplementedError
-
-    def as_numbers(self) -> Any:
-        """A traced array, with NaN for what is missing."""
-        raise NotImplementedError
-
-    def example(self) -> Any:
-        """An object of the library's class that this stands for."""
-        raise NotImplementedError
-
-    def unwrapped(self) -> Any:
-        """What np.asarray would give."""
-        return self.as_numbers()
-
-
-WRAPPERS: dict[str, type[Wrapper]] = Rules()  # by library
-
-
-def wrapper_for(values: Any) -> type[Wrapper] | None:
-    """The class for the first of these that has labels or a mask."""
-    for value in values:
-        if isinstance(value, Symbolic):
-            if isinstance(value, Wrapper):
-                return type(value)
-        elif (kind := type(value)) not in _NUMBERS and kind is not np.ndarray:
-            kind = type(vars(value).get("_original")) if hasattr(kind, "_is_stand_in") else kind
-            if hasattr(kind, "recordmask"):
-                return WRAPPERS["numpy.ma"]
-            if hasattr(kind, "iloc") and hasattr(kind, "__pandas_priority__"):
-                return WRAPPERS["pandas"]
-    return None
-
-
-def is_complex(value: Any) -> bool:
-    """Whether this is or holds a complex number, array or dtype, be it traced or not."""
-    if type(value) in _NUMBERS:
-        return False
-    if isinstance(value, list | tuple):
-        others = set(map(type, value)) - _NUMBERS - {Conversions.real_array}
-        return bool(others) and any(map(is_complex, value))
-    if isinstance(value, type):
-        return issubclass(getattr(value, "_original", value), complex | np.complexfloating)
-    dtype = getattr(value, "dtype", value)
-    if isinstance(value, np.ndarray) and dtype.kind == "O":
-        return is_complex(list(np.asarray(value).flat))
-    return isinstance(value, complex) or (isinstance(dtype, np.dtype) and dtype.kind == "c")
 
 
 def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -138,6 +61,21 @@ def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., 
     return register
 
 
+def wrapper_for(values: Any) -> type[Wrapper] | None:
+    """The class for the first of these that has labels or a mask."""
+    for value in values:
+        if isinstance(value, Symbolic):
+            if isinstance(value, Wrapper):
+                return type(value)
+        elif (kind := type(value)) not in NUMBER_KINDS and kind is not np.ndarray:
+            kind = type(vars(value).get("_original")) if hasattr(kind, "_is_stand_in") else kind
+            if hasattr(kind, "recordmask"):
+                return WRAPPERS["numpy.ma"]
+            if hasattr(kind, "iloc") and hasattr(kind, "__pandas_priority__"):
+                return WRAPPERS["pandas"]
+    return None
+
+
 def apply_ufunc(recorder: Recorder, ufunc: Any, method: str, inputs: Any, kwargs: Any) -> Any:
     if wrapper := wrapper_for(inputs):
         return wrapper.ufunc(recorder, ufunc, method, inputs, kwargs)
@@ -151,7 +89,9 @@ def apply_ufunc(recorder: Recorder, ufunc: Any, method: str, inputs: Any, kwargs
             return COMPLEX[ufunc.__name__](recorder, *inputs)
         return ufunc(*Conversions.plain(inputs, f"{ufunc.__name__} of complex numbers"))
     if method == "__call__" and not kwargs and ufunc.__name__ in UFUNCS:
-        operands = [x if type(x) in _NUMBERS else Conversions.traced(recorder, x) for x in inputs]
+        operands = [
+            x if type(x) in NUMBER_KINDS else Conversions.traced(recorder, x) for x in inputs
+        ]
         if not any(isinstance(x, Symbolic) for x in operands):  # only empty arrays
             return ufunc(*operands)
         return UFUNCS[ufunc.__name__](*operands)

@@ -14,10 +14,12 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, traced
-from fastmc.trace._record.dispatch import FUNCTIONS, VariableLength
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
+from fastmc.trace._record.dispatch import FUNCTIONS
 from fastmc.trace._record.integers import choose
 from fastmc.trace._record.masked_axis import UNKNOWN_LENGTH, Axis, take
+from fastmc.trace._record.operands import VariableLength
 
 # NumPy's functions that need no path for each length; filled by `_rules/lengths.py`. A rule gives
 # NotImplemented for arguments that it does not cover.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.integers import likely_range
 

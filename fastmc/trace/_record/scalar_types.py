@@ -3,7 +3,9 @@
 from typing import Any
 
 from fastmc.trace._graph.node import Node
-from fastmc.trace._record.array import Traced, is_python_number, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
+from fastmc.trace._record.operators import is_python_number
 
 
 def integer_condition(number: Traced) -> Node:

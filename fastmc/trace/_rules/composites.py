@@ -1,12 +1,12 @@
 """NumPy functions that are compositions of simpler ones."""
 
-import operator
 from typing import Any
 
 import numpy as np
 
 from fastmc.trace._graph.rounding import as_written
-from fastmc.trace._record.array import Traced, plain, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.dispatch import implements
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.masked_array import Positions
@@ -148,16 +148,6 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
             value = where(offset == 0, fp[below], value)
     value = where(x == xp[-1], fp[-1], where(x < xp[0], fp[0] if left is None else left, value))
     return where(x > xp[-1], fp[-1] if right is None else right, value)
-
-
-@implements(np.linspace)
-def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
-    num, step = operator.index(num), stop - start
-    step = step / max(num - endpoint, 1)
-    points = start + np.multiply.outer(np.arange(float(num)), step)
-    if endpoint and num > 1:
-        points[-1] = stop
-    return points
 
 
 implements(np.allclose)(lambda a, *args, **kw: np.all(_isclose(a, *args, **kw)))

@@ -10,8 +10,8 @@ from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._primitives.linalg import Square, System
 from fastmc.trace._primitives.matrix_functions import Band, Stated, pseudo_inverse_vjp
 from fastmc.trace._primitives.spectral import Hermitian, Singular
-from fastmc.trace._record.array import plain, traced
 from fastmc.trace._record.complex_array import from_parts
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS, implements
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._rules.linalg import solve_lower

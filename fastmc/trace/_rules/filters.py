@@ -11,7 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._primitives.signals import Filter
-from fastmc.trace._record.array import traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import implements
 from fastmc.trace._rules.fourier import TRANSFORMS, fast_length
 from fastmc.trace._rules.linear_maps import along_first_axis

@@ -1,155 +1,31 @@
-"""NumPy functions that only move elements about. They run unchanged on the arrays of ids."""
+"""Reading and writing elements at given positions, which may depend on the parameters."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import (
-    Traced,
-    common_kind,
-    contains_traced,
-    find_recorder,
-    plain,
-    require_logical_order,
-    traced,
-)
-from fastmc.trace._record.dispatch import FUNCTIONS, VariableLength, implements
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import plain, traced
+from fastmc.trace._record.dispatch import FUNCTIONS, implements
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if, may_be_undefined
+from fastmc.trace._record.operands import VariableLength, contains_traced, find_recorder
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.selecting import get_selection, is_selecting, set_selection
 from fastmc.trace._rules.ufuncs import where
 
 
-def rearranging(function: Callable[..., Any], data: Any) -> Callable[..., Any]:
-    """`data` holds the positions of the arguments that carry elements, alone or in lists."""
-
-    def implementation(recorder: Recorder, *args: Any, **kwargs: Any) -> Any:
-        arrays = []
-
-        def ids(value: Any, nested: bool) -> Any:
-            if nested and isinstance(value, list | tuple):
-                return type(value)(ids(item, function is np.block) for item in value)
-            arrays.append(array := traced(recorder, value))
-            return array.ids if isinstance(array, Traced) else np.zeros(array.shape, np.int64)
-
-        name = f"this argument of numpy.{function.__name__}"
-        dtype = kwargs.pop("dtype", None)
-        if "out" in kwargs or "values" in kwargs:
-            raise Untraceable(f"numpy.{function.__name__} with these keywords")
-        if function in (np.ravel, np.reshape) and traced(recorder, args[0]).ndim > 1:
-            require_logical_order(args[-1] if isinstance(args[-1], str) else kwargs.get("order"))
-        moved = function(
-            *[
-                ids(arg, function in _JOINING) if position in data else plain(arg, name)
-                for position, arg in enumerate(args)
-            ],
-            **plain(kwargs, name),
-        )
-        kind = common_kind(arrays)
-        if isinstance(moved, list | tuple):
-            return type(moved)(Traced.from_ids(recorder, part, kind) for part in moved)
-        result = Traced.from_ids(recorder, moved, kind)
-        dtype = arrays[0].dtype if function is np.insert else dtype
-        return result if dtype is None else result.astype(dtype)
-
-    return implementation
-
-
-_JOINING = (np.concatenate, np.stack, np.vstack, np.hstack, np.dstack, np.column_stack, np.block)
-_ON_FIRST = (
-    *(np.reshape, np.ravel, np.transpose, np.swapaxes, np.moveaxis, np.squeeze, np.expand_dims),
-    *(np.flip, np.fliplr, np.flipud, np.roll, np.rot90, np.tile, np.repeat, np.broadcast_to),
-    *(np.diagonal, np.diag, np.diagflat, np.tril, np.triu, np.take_along_axis, np.delete),
-    *(np.split, np.array_split, np.hsplit, np.vsplit, np.copy, np.matrix_transpose),
-    np.lib.stride_tricks.sliding_window_view,
-)
-_ON_ALL = (np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_arrays, np.meshgrid)
-REARRANGED: dict[Any, tuple[Any, int]] = {}  # where the arrays are, and how deep in lists
-for _functions, _data in (
-    ((*_JOINING, *_ON_FIRST), (0,)),
-    (_ON_ALL, range(64)),
-    ((np.append,), (0, 1)),
-    ((np.insert,), (0, 2)),
-):
-    FUNCTIONS.update({function: rearranging(function, _data) for function in _functions})
-    REARRANGED |= {f: (_data, 32 if f is np.block else int(f in _JOINING)) for f in _functions}
-
-implements(np.shape)(lambda x: x.shape)
-implements(np.ndim)(lambda x: x.ndim)
-implements(np.size)(lambda x, axis=None: x.size if axis is None else x.shape[axis])
-implements(np.diag_indices_from)(lambda x: np.diag_indices_from(x.ids))
-implements(np.tril_indices_from)(lambda x, k=0: np.tril_indices_from(x.ids, k))
-implements(np.triu_indices_from)(lambda x, k=0: np.triu_indices_from(x.ids, k))
-
-
-@implements(np.pad)
-def _pad(x: Traced, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> Any:
-    if mode in ("edge", "reflect", "symmetric", "wrap"):
-        return x.rearranged(np.pad(x.ids, pad_width, mode))  # type: ignore[call-overload]
-    if mode != "constant":
-        raise Untraceable(f"numpy.pad with mode {mode!r}")
-    filler = traced(x.recorder, constant_values).astype(x.dtype).ids
-    return x.rearranged(np.pad(x.ids, pad_width, constant_values=filler))
-
-
-@implements(np.full_like)
-def _full_like(x: Traced, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
-    value = traced(x.recorder, fill_value).astype(dtype or x.dtype)
-    return np.broadcast_to(value, x.shape if shape is None else shape).copy()
-
-
-implements(np.zeros_like, np.empty_like)(lambda x, *args, **kw: _full_like(x, 0, *args, **kw))
-implements(np.ones_like)(lambda x, *args, **kw: _full_like(x, 1, *args, **kw))
-
-
-def _as_array(
-    x: Traced,
-    dtype: Any = None,
-    order: Any = None,  # only the layout in memory, which no rule shows
-    *,
-    copy: Any = None,
-    ndmin: int = 0,
-    subok: bool = False,
-) -> Any:
-    x = x.copy() if x.is_python else x
-    if dtype is not None and np.dtype(dtype) != x.dtype:
-        x = x.astype(dtype)
-    x = x.reshape((1,) * (ndmin - x.ndim) + x.shape) if ndmin > x.ndim else x
-    return x.copy() if copy else x
-
-
-def _full(recorder: Recorder, shape: Any, fill_value: Any, dtype: Any = None) -> Any:
-    value = traced(recorder, fill_value)
-    return _full_like(value, value, dtype, shape=plain(shape, "a shape"))
-
-
+@implements(np.copyto)
 def _copy_to(x: Any, src: Any, casting: Any = None, where: Any = True) -> None:
     x[...] = np.where(where, src, x)
-
-
-@implements(np.asarray_chkfinite)
-def _as_finite_array(x: Any, *args: Any, **kwargs: Any) -> Any:
-    exit_if(~np.isfinite(x), "an array that must be finite is not")
-    return _as_array(x, *args, **kwargs)
 
 
 @implements(np.putmask)
 def _put_mask(x: Any, mask: Any, values: Any) -> None:
     values = traced(x.recorder, values)
     _copy_to(x, values.rearranged(np.resize(values.ids, x.shape)), where=np.reshape(mask, x.shape))
-
-
-implements(np.asarray, np.asanyarray)(_as_array)
-implements(np.ascontiguousarray)(lambda x, dtype=None: _as_array(x, dtype, ndmin=1))
-implements(np.array)(lambda x, *args, **kw: _as_array(x, *args, **{"copy": True, **kw}))
-implements(np.fromiter)(lambda x, dtype, count=-1: _as_array(x if count < 0 else x[:count], dtype))
-implements(np.isscalar)(lambda x: not x.shape)
-implements(np.copyto)(_copy_to)
-FUNCTIONS[np.full] = _full
 
 
 @implements(np.fill_diagonal)

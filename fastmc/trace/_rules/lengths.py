@@ -1,4 +1,4 @@
-"""NumPy functions that make or take an array whose length depends on the parameters."""
+"""NumPy functions that take an array whose length depends on the parameters."""
 
 import math
 from collections.abc import Callable
@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, contains_traced, traced
-from fastmc.trace._record.dispatch import FUNCTIONS
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exceptions import is_handled, raise_if_handled
 from fastmc.trace._record.exits import exit_if
-from fastmc.trace._record.integers import settled
 from fastmc.trace._record.masked_array import MASKED, Selection, aligned, map_elements, masked
 from fastmc.trace._record.masked_axis import Axis
-from fastmc.trace._record.recorder import Recorder
-from fastmc.trace._rules import composites, indexing, reductions  # noqa: F401  (fill the tables first)
+from fastmc.trace._rules import reductions
 
 
 def _rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -37,85 +34,6 @@ def _rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 # New arrays
-
-
-def _axis(length: Any) -> tuple[Axis | None, int]:
-    if not isinstance(length, Traced):
-        return None, length
-    if length.kind == "f" or length.size != 1:
-        raise Untraceable("a length that is not an integer")
-    if (number := settled(length.recorder, length.node).number) is not None:
-        return None, int(number)
-    axis = Axis.of_length(length.reshape(()))
-    return axis, axis.size
-
-
-def _full(recorder: Recorder, shape: Any, fill_value: Any, dtype: Any = None) -> Any:
-    axes, lengths = zip(
-        *map(_axis, [shape] if getattr(shape, "shape", None) == () else shape), strict=True
-    )
-    if not any(axes) and not contains_traced(fill_value):
-        return recorder.data.wrap(np.full(lengths, fill_value, dtype))
-    value = traced(recorder, fill_value)
-    return masked(np.full_like(value, value, dtype, shape=lengths), axes)
-
-
-def _filled(number: int) -> Callable[..., Any]:
-    return lambda recorder, shape, dtype=float: _full(recorder, shape, number, dtype)
-
-
-def _counting(recorder: Recorder, length: Any) -> Any:
-    axis, size = _axis(length)
-    return recorder.data.wrap(np.arange(size)) if axis is None else Selection(axis.ranks(), [axis])
-
-
-def _arange(
-    recorder: Recorder, start: Any, stop: Any = None, step: Any = 1, dtype: Any = None
-) -> Any:
-    start, stop = (0, start) if stop is None else (start, stop)
-    kinds = {traced(recorder, x).kind for x in (start, stop, step)}
-    length = stop - start
-    if "f" in kinds or isinstance(step, Traced) or step != 1:
-        length = np.ceil(traced(recorder, length) / step).astype(int)
-    is_counted = isinstance(length, Traced) and length.node.op == "sum"
-    counts = _counting(recorder, length if is_counted else np.maximum(length, 0))
-    result = start + counts * ((start + step) - start if "f" in kinds else step)  # as NumPy does
-    result = result * 1.0 if "f" in kinds else result
-    return result if dtype is None else result.astype(dtype)
-
-
-def _linspace(
-    recorder: Recorder, start: Any, stop: Any, num: Any = 50, endpoint: bool = True
-) -> Any:
-    if not isinstance(num, Traced):
-        return _FIXED_LINSPACE(recorder, start, stop, num, endpoint)
-    if np.ndim(start) or np.ndim(stop):
-        return _FIXED_LINSPACE(recorder, start, stop, int(num), endpoint)
-    counts, steps = _counting(recorder, num), np.maximum(num - bool(endpoint), 1)
-    return np.where(counts == steps, stop, start + counts * ((stop - start) / steps))
-
-
-def _repeat(recorder: Recorder, a: Any, repeats: Any, *args: Any, **kwargs: Any) -> Any:
-    values = traced(recorder, a)
-    if (
-        args
-        or kwargs
-        or not contains_traced(repeats)
-        or traced(recorder, repeats).size != values.size
-    ):
-        return _FIXED_REPEAT(recorder, a, repeats, *args, **kwargs)
-    pairs = zip(values.ravel(), traced(recorder, repeats).ravel(), strict=True)
-    return np.concatenate([_full(recorder, count, value) for value, count in pairs])
-
-
-# These replace the rules of `indexing` and `composites`, which cover fixed lengths.
-_FIXED_FULL, _FIXED_LINSPACE = FUNCTIONS[np.full], FUNCTIONS[np.linspace]
-FUNCTIONS[np.zeros], FUNCTIONS[np.ones], FUNCTIONS[np.arange] = _filled(0), _filled(1), _arange
-_FIXED_REPEAT = FUNCTIONS[np.repeat]
-FUNCTIONS.update({np.linspace: _linspace, np.repeat: _repeat})
-FUNCTIONS[np.full] = lambda recorder, shape, *args, **kwargs: (
-    _full if contains_traced(shape) else _FIXED_FULL
-)(recorder, shape, *args, **kwargs)
 
 
 @_rule(np.full_like)

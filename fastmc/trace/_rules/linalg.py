@@ -11,10 +11,12 @@ from numpy.linalg._linalg import SlogdetResult
 from fastmc.dist import _special
 from fastmc.trace._graph.node import Node, Untraceable
 from fastmc.trace._primitives.linalg import Square, System
-from fastmc.trace._record.array import Traced, common_kind, find_recorder, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import common_kind, traced
 from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS, implements
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import may_be_undefined
+from fastmc.trace._record.operands import find_recorder
 from fastmc.trace._record.recorder import Recorder
 
 

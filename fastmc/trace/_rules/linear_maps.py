@@ -13,7 +13,8 @@ import numpy as np
 from fastmc._runtime.types import Floats
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._primitives.signals import Sparse
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exits import exit_if
 
 _MOST_ENTRIES = 2**25

@@ -10,15 +10,12 @@ import numpy as np
 
 from fastmc._runtime.types import Symbolic
 from fastmc.trace._graph.node import Node, Untraceable
-from fastmc.trace._record.array import (
-    Traced,
-    contains_traced,
-    find_recorder,
-    traced,
-)
-from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS, VariableLength, Wrapper
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
+from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if, may_be_undefined
+from fastmc.trace._record.operands import VariableLength, Wrapper, contains_traced, find_recorder
 from fastmc.trace._record.scalar_types import note_selection
 from fastmc.trace._rules.ufuncs import where
 

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, contains_traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.integers import settled
 from fastmc.trace._record.masked_array import Positions, Selection, masked
 from fastmc.trace._record.masked_axis import UNKNOWN_LENGTH, Axis, take
+from fastmc.trace._record.operands import contains_traced
 
 _ALL = slice(None)
 

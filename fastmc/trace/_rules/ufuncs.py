@@ -11,10 +11,44 @@ from fastmc.dist._large import betaln, by_size
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._graph.primitive import PRIMITIVES
 from fastmc.trace._graph.rounding import is_stepped, logarithm
-from fastmc.trace._record.array import Traced, elementwise, is_python_number, plain, traced
-from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS
+from fastmc.trace._record.array import DTYPES, Traced
+from fastmc.trace._record.conversions import broadcast_node, common_kind, plain, traced
+from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS, UFUNCS
 from fastmc.trace._record.exits import exit_if
+from fastmc.trace._record.operands import find_recorder, is_complex
+from fastmc.trace._record.operators import is_python_number
 from fastmc.trace._record.recorder import Recorder
+
+
+def elementwise(op: str, *operands: Any) -> Any:
+    """An elementwise primitive, with broadcasting."""
+    recorder = operands[0].recorder if type(operands[0]) is Traced else find_recorder(operands)
+    assert recorder is not None
+    recorder.operations += 1
+    arrays = [traced(recorder, operand) for operand in operands]
+    shape = arrays[0].shape
+    for array in arrays:
+        if array.shape and array.shape != shape:
+            shape = np.broadcast_shapes(shape, array.shape) if shape else array.shape
+    primitive = PRIMITIVES[op]
+    if primitive.is_boolean:
+        kind = "b"
+    elif op == "where":
+        if is_complex(arrays):
+            return COMPLEX[np.where](recorder, *arrays)
+        kind = common_kind(arrays[1:])
+    elif not primitive.keeps_integers or getattr(arrays[0], "kind", "") == "f":
+        kind = "f"
+    elif (kind := common_kind(arrays)) == "b" and op == "add":
+        op = "either"
+    if not shape:
+        return Traced(recorder, recorder.graph.apply(op, *[a.node for a in arrays]), (), kind)
+    if 0 in shape:
+        return np.empty(shape, DTYPES[kind])
+    return Traced(
+        recorder, recorder.graph.apply(op, *[broadcast_node(a, shape) for a in arrays]), shape, kind
+    )
+
 
 for _op, _primitive in PRIMITIVES.items():
     UFUNCS.update(dict.fromkeys(_primitive.ufuncs, functools.partial(elementwise, _op)))

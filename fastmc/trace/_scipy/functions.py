@@ -9,12 +9,12 @@ import numpy as np
 from fastmc.trace._complex.functions import complex_rule
 from fastmc.trace._complex.linalg import SCIPY_RULES
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._rules import linalg
-from fastmc.trace._rules.indexing import rearranging
 from fastmc.trace._rules.math_and_builtins import as_traced
+from fastmc.trace._rules.rearranging import rearranging
 from fastmc.trace._rules.reductions import logsumexp
 from fastmc.trace._scipy.interpolate.stand_ins import method as interpolant_method
 from fastmc.trace._scipy.tables import RULES, TAKE_COMPLEX

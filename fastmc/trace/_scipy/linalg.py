@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import plain, traced
-from fastmc.trace._record.dispatch import is_complex
+from fastmc.trace._record.conversions import plain, traced
+from fastmc.trace._record.operands import is_complex
 from fastmc.trace._rules import decompositions, linalg
 from fastmc.trace._rules.decompositions import EPSILON, solve_band
 from fastmc.trace._scipy.tables import RULES, TAKE_COMPLEX

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import plain, traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.integers import likely_range
 from fastmc.trace._rules.filters import correlate_along, correlate_valid

@@ -12,7 +12,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from fastmc.trace._complex.linalg import multilinear
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._primitives.signals import Filter
-from fastmc.trace._record.array import plain, traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._rules.filters import convolution, correlate_along

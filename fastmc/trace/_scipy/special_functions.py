@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import find_recorder, plain, traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.exceptions import raise_if_handled
+from fastmc.trace._record.operands import find_recorder
 from fastmc.trace._scipy.tables import RULES, TAKE_COMPLEX
 
 

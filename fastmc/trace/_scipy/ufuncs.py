@@ -10,9 +10,11 @@ from fastmc._numerics.ufunc_loops import DTYPES, Loop, bind, find_ufunc, real_pa
 from fastmc._runtime.types import Shape
 from fastmc.trace._graph.node import Node, Untraceable
 from fastmc.trace._primitives.ufunc_loops import Special, special
-from fastmc.trace._record.array import Traced, broadcast_node, find_recorder, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.complex_array import from_parts, parts_of
+from fastmc.trace._record.conversions import broadcast_node, traced
 from fastmc.trace._record.dispatch import COMPLEX, UFUNCS
+from fastmc.trace._record.operands import find_recorder
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._scipy.special_derivatives import ANALYTIC, DERIVATIVES, POSITIVE
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from fastmc._runtime.types import Integers
 from fastmc.trace._graph.node import Node, Untraceable
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import Data, memory_of
 from fastmc.trace._syntax.journal import UNBOUND, Global, MustFork, contents, restore
 from fastmc.trace._syntax.loop import Loop

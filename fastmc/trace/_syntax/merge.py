@@ -7,8 +7,9 @@ import numpy as np
 
 from fastmc._runtime.types import Integers
 from fastmc.trace._graph.node import Node, Untraceable
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.complex_array import Complex, parts_of
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import Data
 from fastmc.trace._record.scalar_types import note_selection
 from fastmc.trace._syntax.journal import UNBOUND, Journal, Site

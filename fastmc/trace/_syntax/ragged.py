@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastmc.trace._graph.node import Node
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import Data
 from fastmc.trace._record.masked_array import Selection
 from fastmc.trace._record.masked_axis import Axis

@@ -9,7 +9,8 @@ import numpy as np
 from fastmc.trace._graph.body import extract
 from fastmc.trace._graph.node import Node
 from fastmc.trace._loops.scan import repeat_while, scan
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exceptions import present_location
 from fastmc.trace._syntax.general_pass import GeneralPass
 from fastmc.trace._syntax.journal import UNBOUND

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fastmc.trace._record.array import Traced, contains_traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import Data, memory_of
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._syntax.stores import Store
 from fastmc.trace._syntax.streams import Streams, refuse
 from fastmc.trace._syntax.trees import (

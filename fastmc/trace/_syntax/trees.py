@@ -7,9 +7,11 @@ import numpy as np
 
 from fastmc._runtime.types import Shape
 from fastmc.trace._graph.node import Node
-from fastmc.trace._record.array import Traced, is_python_number, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.complex_array import Complex, parts_of
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import Data
+from fastmc.trace._record.operators import is_python_number
 from fastmc.trace._record.recorder import Recorder
 
 NUMBERS = (float, int, bool, np.float64, np.int64, np.int32, np.bool_)

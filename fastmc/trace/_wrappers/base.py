@@ -6,7 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.dispatch import Wrapper, apply_ufunc, call
+from fastmc.trace._record.dispatch import apply_ufunc, call
+from fastmc.trace._record.operands import Wrapper
 
 ARITHMETIC = {
     "add": np.add,

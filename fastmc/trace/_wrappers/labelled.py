@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, contains_traced, plain, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.dispatch import apply_ufunc, call, wrapper_for
 from fastmc.trace._record.exits import exit_if
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.skipping import REDUCTIONS, may_hold_nan, reduce_numbers
 from fastmc.trace._wrappers.base import ARITHMETIC, COMPARISONS, WrappedArray

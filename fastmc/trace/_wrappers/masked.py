@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, plain, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.dispatch import apply_ufunc, wrapper_for
 from fastmc.trace._record.exits import exit_if

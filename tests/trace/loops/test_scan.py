@@ -10,8 +10,8 @@ from tracing import slope_by_differences
 from fastmc.trace._graph.gradient import gradient
 from fastmc.trace._graph.node import live_nodes
 from fastmc.trace._loops.scan import scan
-from fastmc.trace._record.array import traced
 from fastmc.trace._record.bodies import record_body
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._tape.compile import compile_tape
 from fastmc.trace._tape.machine import OPCODES, Machine
 from fastmc.trace._trace import trace

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.decompositions import solve_band

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import contains_traced, plain, traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if, may_be_undefined
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.linear_maps import linear_along
 from fastmc.trace._scipy.interpolate.tensor import (

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import may_be_undefined
 from fastmc.trace._record.recorder import Recorder

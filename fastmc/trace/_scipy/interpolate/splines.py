@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import Traced, contains_traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.data_array import unwrap
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._rules.linear_maps import linear_map
 from fastmc.trace._scipy.interpolate.pieces import Pieces, call_method, pieces_of
 

@@ -14,9 +14,10 @@ import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting, Opaque
-from fastmc.trace._record.array import contains_traced, find_recorder, plain, traced
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exits import exit_if
+from fastmc.trace._record.operands import contains_traced, find_recorder
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.linear_maps import linear_map
 from fastmc.trace._scipy.interpolate import cubics, grids

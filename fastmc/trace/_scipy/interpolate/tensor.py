@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._rules.linear_maps import mix_rows
 
 Taps = list[tuple[Any, Any]]  # positions along one axis and their weights, for all points

@@ -11,10 +11,12 @@ from fastmc.trace._graph.graph import Graph
 from fastmc.trace._graph.node import Node, Untraceable
 from fastmc.trace._primitives.solver import primitive  # noqa: F401  (registers it)
 from fastmc.trace._primitives.solver.problem import Problem
-from fastmc.trace._record.array import Traced, contains_traced, plain, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.bodies import record_body
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exits import exit_if
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.recorder import Recorder
 
 Rule = Callable[..., Any]

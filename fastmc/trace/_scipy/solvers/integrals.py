@@ -13,8 +13,9 @@ import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._primitives.solver.problem import Method, Problem
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.complex_array import from_parts, parts_of
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._scipy.solvers.common import (
     Recording,

@@ -8,8 +8,9 @@ import numpy as np
 
 from fastmc.trace._graph.node import Node, Untraceable
 from fastmc.trace._primitives.solver.problem import Method, Problem
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
 from fastmc.trace._record.complex_array import from_parts, parts_of
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._scipy.solvers.common import (

@@ -11,7 +11,8 @@ from fastmc.trace._graph.body import Body
 from fastmc.trace._graph.gradient import gradient
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._primitives.solver.problem import Method, Problem
-from fastmc.trace._record.array import Traced, traced
+from fastmc.trace._record.array import Traced
+from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._scipy.solvers.common import (
     Recording,

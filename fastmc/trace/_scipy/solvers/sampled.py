@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.array import traced
+from fastmc.trace._record.conversions import traced
 
 
 def _along_last_axis(y: Any, x: Any, dx: Any, axis: int) -> tuple[Any, Any]:
