@@ -32,6 +32,10 @@ jobs:
         uses: mamba-org/setup-micromamba@v2
         with:
           init-shell: none
+      - name: Add the notice of winpthreads, which is linked into the modules
+        if: runner.os == 'Windows'
+        shell: bash
+        run: cp "$(dirname "$(command -v gcc)")/../licenses/winpthreads/COPYING" LICENSE-winpthreads
       - uses: pypa/cibuildwheel@v3.2.1
       - uses: actions/upload-artifact@v4
         with:
