@@ -53,6 +53,13 @@ def test_von_mises_across_the_seam(kernel, kappa):
     assert_von_mises(run, kappa)
 
 
+@pytest.mark.parametrize(("mode", "draws"), [("traced", 30_000), ("python", 1000)])
+def test_a_fitted_proposal_keeps_the_law_on_the_circle(mode, draws):
+    target = fm.Target(around(3), fm.Periodic(3.0, 0, TURN), mode=mode)
+    kernel = fm.FittedProposal() if mode == "traced" else None
+    assert_von_mises(fm.sample(target, kernel=kernel, draws=draws, rng=1), 3)
+
+
 def test_gibbs_wraps_its_draws():
     kernel = fm.Gibbs(lambda a: dist.VonMises(3.0, 0.05))
     assert_von_mises(fm.sample(around(3), fm.Periodic(0, 0, TURN), kernel=kernel, rng=2), 3)

@@ -6,8 +6,8 @@ treats all points of the circle alike and therefore keeps the law on it:
 
 - A single chain draws an anchor around its angle, and steps under the normal density of that draw.
   This is a Gibbs sampler on the pair. It needs a kernel that acts alike in every turn.
-- Walkers, and proposals that users write, get a cut through the circle, which does not depend on
-  where they are, and which they may not cross in this step.
+- Walkers, fitted proposals and those that users write get a cut through the circle, which does not
+  depend on where they are, and which they may not cross in this step.
 
 Whole turns change nothing. So angles are kept within half a turn of their circular mean in warm-up,
 where a kernel sees their true spread.

@@ -10,6 +10,7 @@ from fastmc._runtime.core import Stream
 from fastmc.mcmc._core.kernel import Kernel, factor_of, spread_setting
 from fastmc.mcmc._core.on import On
 from fastmc.mcmc._core.stepper import Stepper
+from fastmc.mcmc._core.tether import TetheredDensity
 from fastmc.mcmc._kernels.fitted.step import MOST_COMPONENTS, WARMUP, FittedStepper
 from fastmc.mcmc._kernels.random_walk import RandomWalk
 from fastmc.model._densities.density import Density
@@ -39,6 +40,7 @@ class FittedProposal(Kernel):
     """
 
     _effort = 5.0
+    _tether = "cut"  # a fit lies in one turn of an angle
 
     def __init__(
         self, components: int = _COMPONENTS, *, fit: Mapping[str, Any] | None = None, on: On = None
@@ -73,6 +75,7 @@ class DefaultFit(RandomWalk):
     """
 
     _thin = 1
+    _tether = FittedProposal._tether
 
     @classmethod
     def thinned(cls, thin: int) -> "DefaultFit":
@@ -95,8 +98,9 @@ class DefaultFit(RandomWalk):
         if self._is_walk(density.size):
             return super()._stepper(density, stream)
         most = _most_moves(density.size)
+        looks_ahead = not isinstance(density, TetheredDensity)  # whose cuts move at every step
         return FittedStepper(
-            density, stream, None, None, _COMPONENTS, most, self._thin, True, False
+            density, stream, None, None, _COMPONENTS, most, self._thin, looks_ahead, False
         )
 
 
