@@ -31,7 +31,7 @@ __all__ = ["CannotTrace", "Scope", "Trace", "lift", "trace"]
 @functools.cache
 def _load_rare_rules() -> None:
     from fastmc.trace import _complex, _wrappers  # noqa: F401
-    from fastmc.trace._rules import decompositions, filters, fourier  # noqa: F401
+    from fastmc.trace._rules import decompositions, filters, fourier, sorting, statistics  # noqa: F401
 
 
 Rules.load_rare = _load_rare_rules

@@ -18,6 +18,7 @@ from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.recorder import Recorder
+from fastmc.trace._rules.math_and_builtins import is_close
 
 _LARGEST_PRODUCT = 100  # whole powers below this are products, as in NumPy
 
@@ -217,8 +218,6 @@ def _checked_log(z: Any) -> Any:
     return _log(z)
 
 
-def _is_close(z: Any, w: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
-    return (z == w) | (abs(z - w) <= np.maximum(rel_tol * np.maximum(abs(z), abs(w)), abs_tol))
 
 
 _SAME_AS_NUMPY = "exp sqrt sin cos tan sinh cosh tanh isfinite isnan isinf".split()  # noqa: SIM905
@@ -231,7 +230,9 @@ _CMATH: dict[str, Callable[..., Any]] = {
     "phase": np.angle,
     "polar": lambda z: (abs(z), np.angle(z)),
     "rect": lambda r, phi: from_parts(r.real * np.cos(phi.real), r.real * np.sin(phi.real)),
-    "isclose": _is_close,
 }
 for _name, _function in _CMATH.items():
     FUNCTIONS[getattr(cmath, _name)] = COMPLEX[getattr(cmath, _name)] = _cmath(_function)
+
+
+FUNCTIONS[cmath.isclose] = COMPLEX[cmath.isclose] = is_close

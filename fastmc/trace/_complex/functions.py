@@ -4,6 +4,7 @@ Most act on each part alone, or have a rule for real arrays that holds as it is 
 that is not listed here is refused, since its rule may rest on its operands being real.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,18 +19,8 @@ from fastmc.trace._record.operands import is_complex
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.rearranging import REARRANGED
 
-
-def complex_rule(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """As `implements`, for calls with a complex argument. The first may still be real."""
-
-    def register(implementation: Callable[..., Any]) -> Callable[..., Any]:
-        def entry(recorder: Recorder, first: Any, *args: Any, **kwargs: Any) -> Any:
-            return implementation(traced(recorder, first), *args, **kwargs)
-
-        COMPLEX.update(dict.fromkeys(functions, entry))
-        return implementation
-
-    return register
+# For calls with a complex argument. The first may still be real.
+complex_rule = functools.partial(implements, table=COMPLEX)
 
 
 def _part(recorder: Recorder, value: Any, which: int, depth: int) -> Any:
@@ -91,6 +82,7 @@ for _function in (
     np.cumsum,
     np.trace,
     np.take,
+    np.take_along_axis,
     np.round,
     np.around,
     np.nan_to_num,

@@ -15,6 +15,7 @@ from fastmc.trace._record.dispatch import COMPLEX
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.operands import is_complex
 from fastmc.trace._record.recorder import Recorder
+from fastmc.trace._rules.linalg import order_of
 
 _LARGEST_ELIMINATION = 16  # the order up to which a matrix is reduced row by row in the graph
 
@@ -52,10 +53,6 @@ COMPLEX.update({"matmul": _bilinear(np.matmul), np.einsum: _einsum})
 complex_rule(np.vdot)(lambda a, b: a.ravel().conj() @ traced(a.recorder, b).ravel())
 
 
-def _square(matrix: Any) -> int:
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
-    return int(matrix.shape[-1])
 
 
 def _eliminate(matrix: Any) -> tuple[list[Any], Any]:
@@ -80,7 +77,7 @@ def _eliminate(matrix: Any) -> tuple[list[Any], Any]:
 
 @complex_rule(np.linalg.solve)
 def solve(matrix: Any, b: Any) -> Any:
-    order, b = _square(matrix), traced(matrix.recorder, b).astype(complex)
+    order, b = order_of(matrix), traced(matrix.recorder, b).astype(complex)
     if b.ndim == 1:
         return solve(matrix, b[:, None])[..., 0]
     if b.shape[-2] != order:
@@ -100,14 +97,14 @@ def solve(matrix: Any, b: Any) -> Any:
     return np.moveaxis(np.stack(solution), (0, 1), (-2, -1))
 
 
-complex_rule(np.linalg.inv)(lambda matrix: solve(matrix, np.eye(_square(matrix))))
+complex_rule(np.linalg.inv)(lambda matrix: solve(matrix, np.eye(order_of(matrix))))
 
 
 @complex_rule(np.linalg.cholesky)
 def cholesky(matrix: Any, *, upper: bool = False) -> Any:
     if upper:
         return cholesky(matrix.mT).mT
-    if (order := _square(matrix)) > _LARGEST_ELIMINATION:
+    if (order := order_of(matrix)) > _LARGEST_ELIMINATION:
         raise Untraceable(f"this use of a complex matrix of order above {_LARGEST_ELIMINATION}")
     rest, factor = matrix, np.zeros_like(matrix)
     for k in range(order):
@@ -121,7 +118,7 @@ def cholesky(matrix: Any, *, upper: bool = False) -> Any:
 
 
 def _pivots(matrix: Any) -> tuple[Any, Any]:
-    _square(matrix)
+    order_of(matrix)
     rows, sign = _eliminate(matrix)
     return np.stack([row[0] for row in rows]), sign
 

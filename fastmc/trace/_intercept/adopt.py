@@ -36,6 +36,7 @@ from fastmc.trace._record.exceptions import ErrorWatch, is_library
 from fastmc.trace._record.handlers import handled_ranges
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.math_and_builtins import BUILTINS
+from fastmc.trace._rules.type_tests import type_of
 
 _UNCHANGED = (np.generic, np.dtype, range, slice, frozenset, enum.Enum, BaseException, Symbolic)
 _MAPPINGS = (dict, OrderedDict, defaultdict, Counter)
@@ -106,6 +107,7 @@ class Adopter:
         self.data = data_class(recorder)
         self.state = SideEffects()
         self.builtins = BUILTINS | {"__import__": self._import, "print": printer(self)}
+        self.builtins["type"] = type_of(self._class_of_value)
         self.dropped: str | None = None
         self._originals: dict[int, Any] = {}
         self._watch = watch
@@ -119,6 +121,9 @@ class Adopter:
 
     def _import(self, *args: Any, **kwargs: Any) -> Any:
         return self.adopt(builtins.__import__(*args, **kwargs))
+
+    def _class_of_value(self, kind: type) -> Any:
+        return self.adopt(kind) if is_library(kind.__module__) else kind
 
     def _remember(self, original: Any, duplicate: Any) -> Any:
         """Comes before the parts are adopted, since they may refer to the whole."""

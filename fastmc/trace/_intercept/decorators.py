@@ -14,7 +14,7 @@ from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exceptions import is_library
 from fastmc.trace._record.operands import contains_traced, find_recorder
 from fastmc.trace._record.scalar_types import integer_condition
-from fastmc.trace._rules.math_and_builtins import example_of
+from fastmc.trace._rules.type_tests import example_of
 
 
 def wraps_users_code(value: Any) -> bool:

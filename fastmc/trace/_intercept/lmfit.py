@@ -13,10 +13,10 @@ import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting, Opaque
+from fastmc.trace._record.conversions import as_traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.operands import VariableLength, contains_traced
-from fastmc.trace._rules.math_and_builtins import as_traced
 
 # asteval is a sandbox. Python evaluates only formulas, which reach nothing but its table of names.
 _FORMULA = (

@@ -24,6 +24,7 @@ class Adopting(Protocol):
     """What stand-ins need of the `Adopter` that made them."""
 
     data: type[Data]
+    builtins: dict[str, Any]
     dropped: str | None  # the first printing, logging or warning that the trace leaves out
 
     def original_of(self, duplicate: Any) -> Any: ...

@@ -12,6 +12,7 @@ from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.array import Traced
 from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import implements
+from fastmc.trace._rules.type_tests import ClassStandIn
 
 _PURE_PACKAGES = frozenset(
     """numpy scipy pandas math cmath statistics fractions decimal datetime calendar re string
@@ -62,17 +63,8 @@ def if_repeatable(function: Callable[..., Any], label: str) -> Callable[..., Any
     return checked
 
 
-class _WithoutClock(type):
+class _WithoutClock(ClassStandIn):
     """A class of dates, which must not tell the time."""
-
-    _is_stand_in = True
-    _original: Any
-
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        return cls._original(*args, **kwargs)
-
-    def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, cls._original)
 
     def __getattr__(cls, name: str) -> Any:
         if name in _CLOCKS:
@@ -81,9 +73,7 @@ class _WithoutClock(type):
 
 
 def without_clock(kind: type) -> Any:
-    if issubclass(kind, datetime.date):
-        return _WithoutClock(kind.__name__, (), {"_original": kind})
-    return kind
+    return _WithoutClock.of(kind, kind) if issubclass(kind, datetime.date) else kind
 
 
 def with_traced_search(function: Any, name: str) -> Any:

@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from types import FunctionType, GeneratorType
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from fastmc.trace._intercept import pure
 from fastmc.trace._intercept.decorators import decorator_stand_in
 from fastmc.trace._intercept.opaque import DRAWS_RANDOM, Adopting, Opaque
 from fastmc.trace._intercept.output import output_stand_in
-from fastmc.trace._record.conversions import plain
+from fastmc.trace._intercept.polynomials import polynomial_stand_in
+from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.dispatch import FUNCTIONS, apply_ufunc
-from fastmc.trace._record.operands import contains_traced
-from fastmc.trace._rules.math_and_builtins import BUILTINS, CONVERSIONS, refusal
+from fastmc.trace._record.operands import VariableLength, contains_traced
+from fastmc.trace._rules.math_and_builtins import BUILTINS, refusal
+from fastmc.trace._rules.type_tests import NUMBER_TYPES, ClassStandIn
 
 # Standard modules whose code is as safe with traced values as the user's own.
 _TRANSPARENT = frozenset(
@@ -49,8 +51,10 @@ def library_stand_in(adopter: Adopting, value: Any) -> Any:
     if package in ("random", "_random", "secrets") or module.startswith("numpy.random"):
         makes_generator = is_function and name in ("default_rng", "RandomState")
         return _seeded_only(value) if makes_generator else _Refusing(DRAWS_RANDOM)
+    if (found := polynomial_stand_in(adopter, value, module)) is not None:
+        return found
     if isinstance(value, type):
-        return {np.poly1d: _Polynomial, **CONVERSIONS}.get(value) or pure.without_clock(value)
+        return _class(adopter, value)
     if value is np.r_ or value is np.c_:
         return _Joiner(adopter, value)
     if module == "builtins" and is_function:
@@ -67,9 +71,17 @@ def library_stand_in(adopter: Adopting, value: Any) -> Any:
         return _Refusing(f"{module}.{name} may have side effects")
     if package == "statistics":
         pure.register_statistic(value)
-    if module.startswith("numpy.polynomial") and type(value) is FunctionType and "val" in name:
-        return adopter.function(value)
     return _function(adopter, {np.empty: np.zeros, np.empty_like: np.zeros_like}.get(value, value))
+
+
+def _class(adopter: Adopting, kind: type) -> Any:
+    if kind is type:
+        return adopter.builtins["type"]
+    if kind is np.ndenumerate:
+        return lambda x: zip(np.ndindex(np.shape(x)), adopter.adopt(np.ravel)(x), strict=True)
+    if kind is np.nditer or (kind.__module__, kind.__name__) == ("numpy.ma", "MaskedArray"):
+        return ClassStandIn.of(kind, _function(adopter, kind))  # they read an array's memory
+    return NUMBER_TYPES.get(kind) or pure.without_clock(kind)
 
 
 def _function(adopter: Adopting, function: Any) -> Callable[..., Any]:
@@ -148,11 +160,16 @@ class _Joiner:
     def __getitem__(self, items: Any) -> Any:
         if not contains_traced(items):
             return self._data.wrap(self._original[unwrap(items)])
-        join = np.hstack if self._original is np.r_ else np.column_stack
-        return self._data.apply(join, (items if isinstance(items, tuple) else (items,),), {})
+        recorder, axis = self._data.recorder, self._original.axis
+
+        def as_array(item: Any) -> Any:
+            if type(item) is slice:
+                item = np.r_[plain(item, "a range in numpy.r_")]
+            return item if isinstance(item, VariableLength) else traced(recorder, item)
+
+        items = [as_array(item) for item in (items if isinstance(items, tuple) else (items,))]
+        if axis:  # np.c_ takes vectors as columns
+            return np.concatenate([x if x.ndim > 1 else x.reshape(-1, 1) for x in items], axis)
+        return np.concatenate([np.atleast_1d(x) for x in items])
 
 
-def _Polynomial(coefficients: Any, *args: Any, **kwargs: Any) -> Any:
-    if args or kwargs or not contains_traced(coefficients):
-        return np.poly1d(*plain(unwrap((coefficients, *args)), "numpy.poly1d"), **kwargs)
-    return lambda x: np.polyval(np.stack(list(coefficients)), x)

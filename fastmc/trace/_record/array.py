@@ -8,17 +8,11 @@ import numpy as np
 
 from fastmc._runtime.types import Integers, Shape
 from fastmc.trace._graph.node import Node, Untraceable
-from fastmc.trace._record.dispatch import (
-    FUNCTIONS,
-    Conversions,
-    call,
-)
-from fastmc.trace._record.exceptions import present_location
+from fastmc.trace._record.dispatch import FUNCTIONS, Conversions, call
+from fastmc.trace._record.exceptions import present_location, raise_if_handled
 from fastmc.trace._record.formatting import as_text, number_for_text
 from fastmc.trace._record.integers import choose, likely_range, settled, unmerged
-from fastmc.trace._record.operands import (
-    contains_traced,
-)
+from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.operators import Operators
 from fastmc.trace._record.recorder import Recorder
 
@@ -28,6 +22,12 @@ DTYPES = {dtype.kind: dtype for dtype in map(np.dtype, (float, np.int64, bool, c
 def require_logical_order(order: Any) -> None:
     if order in ("K", "A"):
         raise Untraceable(f"order={order!r}, which depends on the layout in memory,")
+
+
+def _read_only(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    return value
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -88,6 +88,8 @@ class Traced(Operators):
             if not self.shape:
                 return ids
             self._ids, self._writes = ids, self.recorder.writes
+        elif self._ids.shape != self.shape:  # the user has assigned to `shape`
+            self._ids = self._ids.reshape(self.shape)
         return self._ids
 
     def like(self, node: Node, shape: Shape | None = None, kind: str = "f") -> "Traced":
@@ -102,13 +104,16 @@ class Traced(Operators):
         return None if values is None else values.reshape(self.shape).astype(self.dtype)[()]
 
     def _value(self, construct: str) -> Any:
-        """The plain value, for which the trace forks if it has only a few."""
+        """The plain value, for which the trace forks if it has only a few.
+
+        An array is a read-only copy, since a write to it would never reach this one.
+        """
         if (value := self.known()) is not None:
-            return value
+            return _read_only(value)
         if self.kind != "c":
             node = unmerged(self.recorder, settled(self.recorder, self.node))
             if (value := self.like(node, kind=self.kind).known()) is not None:
-                return value.item() if self.is_python else value
+                return value.item() if self.is_python else _read_only(value)
         if self.kind in "ib" and not self.shape and self.recorder.starts is not None:
             value = (
                 np.bool_(self.recorder.decide(self.node))
@@ -146,6 +151,9 @@ class Traced(Operators):
     def __getitem__(self, index: Any) -> Any:
         if type(index) is not int and contains_traced(index):
             return FUNCTIONS["getitem"](self, index)
+        if not self.shape and type(index) is int:  # a common test for a number
+            kind = TypeError if self.is_python else IndexError
+            raise_if_handled(lambda: True, kind("invalid index to scalar variable."))
         return Traced.from_ids(self.recorder, self.ids[index], self.kind)
 
     def __setitem__(self, index: Any, value: Any) -> None:
@@ -161,6 +169,9 @@ class Traced(Operators):
                 self.recorder.before_write(self, index)
             self.ids[index] = value.ids if value.shape else self.recorder.first_id(value.node)
             self.recorder.writes += 1
+
+    def __contains__(self, value: Any) -> bool:
+        return bool(np.any(self == value))
 
     def __bool__(self) -> bool:
         if self.size != 1:
@@ -191,7 +202,8 @@ class Traced(Operators):
         return self.recorder.choose_index(self.node, present_location())
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return np.asarray(self._value("conversion to a plain array, as by compiled code,"), dtype)
+        value = self._value("conversion to a plain array, as by compiled code,")
+        return np.array(value, dtype, copy=copy)
 
     def __hash__(self) -> int:
         return hash(self._value("hashing, as by a cache or a dict,"))
@@ -213,14 +225,25 @@ class Traced(Operators):
     max, min, any, all = _method(np.max), _method(np.min), _method(np.any), _method(np.all)
     argmax, argmin = _method(np.argmax), _method(np.argmin)
     cumsum, cumprod, dot = _method(np.cumsum), _method(np.cumprod), _method(np.dot)
-    clip, round = _method(np.clip), _method(np.round)
+    clip, round, nonzero = _method(np.clip), _method(np.round), _method(np.nonzero)
+    argsort, searchsorted, put = _method(np.argsort), _method(np.searchsorted), _method(np.put)
     ravel, squeeze, swapaxes = _method(np.ravel), _method(np.squeeze), _method(np.swapaxes)
     repeat, take, diagonal = _method(np.repeat), _method(np.take), _method(np.diagonal)
 
     def copy(self, order: Any = None) -> "Traced":
         return self.like(self.node, kind=self.kind)
 
-    __copy__ = conj = conjugate = copy
+    __copy__ = copy
+
+    def conjugate(self) -> Any:
+        return self
+
+    conj = conjugate
+
+    def view(self, dtype: Any = None) -> Any:
+        if dtype is None or np.dtype(dtype) == self.dtype:
+            return self[...]
+        return self._value("a view with another dtype").view(dtype)
 
     def __round__(self, ndigits: int | None = None) -> Any:
         if ndigits is None:
@@ -262,7 +285,9 @@ class Traced(Operators):
     def sort(self, axis: int = -1) -> None:
         self[...] = np.sort(self, axis)
 
-    def astype(self, dtype: Any, **options: Any) -> "Traced":
+    def astype(self, dtype: Any, *, copy: bool = True, **options: Any) -> "Traced":
+        if not copy and np.dtype(dtype) == self.dtype:
+            return self
         dtype, node = np.dtype(dtype), self.node
         if dtype.kind == "b":
             return self.like(node.to("not_equal", 0.0), kind="b")

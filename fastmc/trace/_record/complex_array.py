@@ -67,12 +67,12 @@ class Complex(Traced):
     def __bool__(self) -> bool:
         return bool(self != 0)
 
-    def conjugate(self) -> Any:  # type: ignore[override]
+    def conjugate(self) -> Any:
         return np.conjugate(self)
 
-    def astype(self, dtype: Any, **options: Any) -> Any:
+    def astype(self, dtype: Any, *, copy: bool = True, **options: Any) -> Any:
         if np.dtype(dtype) in (np.complex128, object):
-            return self.copy()
+            return self.copy() if copy else self
         return self != 0 if np.dtype(dtype).kind == "b" else self.real.astype(dtype)
 
     def view(self, dtype: Any = complex) -> Any:
@@ -89,7 +89,7 @@ class Complex(Traced):
     __getitem__, item = _on_parts("__getitem__"), _on_parts("item")
     reshape, transpose, flatten = map(_on_parts, ("reshape", "transpose", "flatten"))
     copy = __copy__ = to_numpy = _on_parts("copy")
-    conj = conjugate  # type: ignore[assignment]
+    conj = conjugate
 
 
 def paired(real: Any, imag: Any) -> Any:

@@ -114,4 +114,10 @@ def plain(value: Any, construct: str) -> Any:
     return plain(traced(recorder, value), construct)
 
 
+def as_traced(value: Any) -> Any:
+    recorder = find_recorder(value)
+    assert recorder is not None
+    return traced(recorder, value)
+
+
 Conversions.traced, Conversions.plain = traced, plain

@@ -21,10 +21,15 @@ from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.recorder import Recorder
 
 _CELLS = (int, float, complex, str, np.generic, datetime.date, datetime.timedelta, type(None))
-_MUTATORS = (np.fill_diagonal, np.copyto, np.putmask)
-_METHODS = """all any argmax argmin astype clip copy cumprod cumsum diagonal dot flatten item max
-    mean min prod ravel repeat reshape round squeeze std sum swapaxes take tolist trace transpose
-    var __bool__ __copy__ __deepcopy__ __float__ __int__ __iter__""".split()  # noqa: SIM905
+# These may fail on data alone, since the functions that they call may hold parameters.
+_TAKE_FUNCTIONS = (np.piecewise, np.apply_along_axis)
+_MUTATORS = (np.fill_diagonal, np.copyto, np.putmask, np.put)
+# Every method that reads the elements, which NumPy would take from beneath the overlay.
+_METHODS = """all any argmax argmin argpartition argsort astype byteswap choose clip compress conj
+    conjugate copy cumprod cumsum diagonal dot dump dumps flatten getfield item max mean min nonzero
+    partition prod put ravel repeat reshape round searchsorted squeeze std sum swapaxes take tobytes
+    tofile tolist trace transpose var __bool__ __complex__ __contains__ __copy__ __deepcopy__
+    __float__ __int__ __iter__""".split()  # noqa: SIM905
 
 
 def memory_of(array: Any) -> Any:
@@ -70,6 +75,8 @@ class Data(np.ndarray[Any, Any], Symbolic):
 
     @property
     def written(self) -> Traced | None:
+        if self._written is not None and self._written.shape != self.shape:
+            self._written = None  # the user has assigned to `shape`
         may_be_new = self._written is None and self.overlays and self.size
         if may_be_new and (overlay := self.overlays.get(id(memory_of(self)))):
             memory, ids = overlay
@@ -156,18 +163,24 @@ class Data(np.ndarray[Any, Any], Symbolic):
             args[0].overlay()
         if contains_traced((args, kwargs)):
             return call(cls.recorder, function, args, kwargs)
-        is_mutator = function in (*_MUTATORS, np.put, np.place, np.put_along_axis)
+        is_mutator = function in (*_MUTATORS, np.place, np.put_along_axis)
         if isinstance(target := args[0] if is_mutator else kwargs.get("out"), Data):
             target._before_write(...)
         # A result may be a view of an argument, and only data carry their own protection.
         borrowed = any(type(x) is np.ndarray or hasattr(x, "_original") for x in args)
-        return cls.wrap(function(*unwrap(args), **unwrap(kwargs)), borrowed)
+        try:
+            return cls.wrap(function(*unwrap(args), **unwrap(kwargs)), borrowed)
+        except (Untraceable, ValueError):  # NumPy reports a failed `float()` as the latter
+            if function not in _TAKE_FUNCTIONS:
+                raise
+        return call(cls.recorder, function, args, kwargs)
 
 
 def _delegated(name: str) -> Callable[..., Any]:
     def method(self: Data, *args: Any, **kwargs: Any) -> Any:
         if self.size and contains_traced((self, args, kwargs)):
-            return getattr(traced(self.recorder, self), name)(*args, **kwargs)
+            array = self.overlay() if name == "put" else traced(self.recorder, self)
+            return getattr(array, name)(*args, **kwargs)
         return getattr(np.ndarray, name)(self, *args, **kwargs)
 
     return method

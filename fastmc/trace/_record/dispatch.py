@@ -32,7 +32,6 @@ UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = Rules()
 # Both kinds, for calls with a complex argument. These all take the recorder first.
 COMPLEX: dict[Any, Callable[..., Any]] = Rules()
-
 WRAPPERS: dict[str, type[Wrapper]] = Rules()  # by library
 _FIRST_ARGUMENTS = ("a", "p", "y", "x", "start", "condlist")  # in order, where a function has two
 
@@ -45,7 +44,9 @@ class Conversions:
     complex: ClassVar[Callable[[Recorder, Any], Any]]  # set by complex_array.py
 
 
-def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def implements(
+    *functions: Any, table: dict[Any, Callable[..., Any]] = FUNCTIONS
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Registers an implementation. It receives the first argument as a traced array."""
 
     def register(implementation: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,12 +54,26 @@ def implements(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., 
             if not args:  # the first argument was given by name
                 named = [name for name in _FIRST_ARGUMENTS if name in kwargs]
                 args = (kwargs.pop(named[0] if named else next(iter(kwargs))),)
-            return implementation(Conversions.traced(recorder, args[0]), *args[1:], **kwargs)
+            first = Conversions.traced(recorder, args[0])
+            return _laid_out(implementation(first, *args[1:], **kwargs), first)
 
-        FUNCTIONS.update(dict.fromkeys(functions, entry))
+        table.update(dict.fromkeys(functions, entry))
         return implementation
 
     return register
+
+
+def _laid_out(result: Any, first: Any) -> Any:
+    """A new array in C order, as NumPy's is, so that its `ravel` is a view.
+
+    A rule that works along the first axis leaves a transposed one.
+    """
+    if not (isinstance(result, Symbolic) and isinstance(first, Symbolic)):
+        return result
+    ids = getattr(result, "_ids", None)
+    if ids is None or ids.flags.c_contiguous or np.may_share_memory(ids, getattr(first, "_ids", 0)):
+        return result
+    return result.rearranged(ids.copy())  # type: ignore[attr-defined]
 
 
 def wrapper_for(values: Any) -> type[Wrapper] | None:

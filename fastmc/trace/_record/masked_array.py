@@ -176,6 +176,14 @@ class Positions(Selection):
 
     def __init__(self, condition: Traced) -> None:
         super().__init__(np.arange(len(condition)), [Axis(condition != 0)])
+        self._first = self.whole.node
+
+    def as_mask(self, length: int) -> Any:
+        """For an axis of that length. It is None if they have been written to, or may not fit."""
+        mask, extra = self.mask(), length - len(self.whole)
+        if self.whole.node is not self._first or extra < 0:
+            return None
+        return np.concatenate([mask, np.zeros(extra, bool)]) if extra else mask
 
 
 def _has_selection(value: Any) -> bool:

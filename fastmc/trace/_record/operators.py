@@ -51,6 +51,8 @@ def _operator(ufunc: str, reflected: bool = False) -> Callable[..., Any]:
             and not self.shape
         ):
             return others[0] * self.__index__()
+        if others and (others[0] is None or type(others[0]) is str) and "equal" in ufunc:
+            return _compare_with_object(self, ufunc)
         if others and isinstance(others[0], VariableLength):
             return NotImplemented
         if others and getattr(type(others[0]), "__array_ufunc__", True) is None:  # as in NumPy
@@ -70,6 +72,14 @@ def _operator(ufunc: str, reflected: bool = False) -> Callable[..., Any]:
         return result
 
     return method
+
+
+def _compare_with_object(array: Any, ufunc: str) -> Any:
+    """No number equals None or a string, and they have no order."""
+    if ufunc not in ("equal", "not_equal"):
+        return NotImplemented
+    result = np.full(array.shape, ufunc == "not_equal")
+    return result.item() if array.is_python else array.recorder.data.wrap(result[()])
 
 
 def _exit_on_overflow(result: Any, dtype: Any) -> None:

@@ -1,5 +1,6 @@
 """NumPy functions that are compositions of simpler ones."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from fastmc.trace._graph.rounding import as_written
 from fastmc.trace._record.array import Traced
 from fastmc.trace._record.conversions import plain, traced
-from fastmc.trace._record.dispatch import implements
+from fastmc.trace._record.dispatch import FUNCTIONS, implements
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.masked_array import Positions
+from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.ufuncs import where
 
 
@@ -30,14 +32,34 @@ def _select(conditions: Any, choicelist: Any, default: Any = 0) -> Any:
 
 
 @implements(np.piecewise)
-def _piecewise(x: Any, condlist: Any, funclist: Any) -> Any:
+def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:
+    """Each function sees only its own elements, since it may reduce them."""
     is_one = not isinstance(condlist, list | tuple) and np.ndim(condlist) <= x.ndim
-    conditions = [condlist] if is_one else list(condlist)
-    pieces = [piece(x) if callable(piece) else piece for piece in funclist]
-    result = pieces[-1] if len(pieces) > len(conditions) else 0.0
-    for condition, piece in zip(conditions, pieces, strict=False):
-        result = where(traced(x.recorder, condition), piece, result)
-    return np.broadcast_to(result, x.shape).astype(x.dtype)
+    given = [condlist] if is_one else condlist
+    if x.ndim and not np.ndim(given[0]):  # one condition, as a list of truth values
+        given = [given]
+    masks = [traced(x.recorder, condition).reshape(x.size) != 0 for condition in given]
+    if len(funclist) == len(masks) + 1:
+        masks.append(~np.any(np.stack(masks), 0))
+    points, result = x.ravel(), np.zeros_like(x, shape=x.size)
+    for mask, piece in zip(masks, funclist, strict=True):
+        if (known := mask.known()) is None or known.any():
+            result[mask] = piece(points[mask], *args, **kwargs) if callable(piece) else piece
+    return result.reshape(x.shape)
+
+
+def _apply_along_axis(
+    recorder: Recorder, func1d: Any, axis: int, arr: Any, *args: Any, **kwargs: Any
+) -> Any:
+    rows = np.moveaxis(traced(recorder, arr), axis, -1)
+    results = [traced(recorder, func1d(rows[k], *args, **kwargs)) for k in np.ndindex(rows.shape[:-1])]
+    joined = np.stack(results).astype(results[0].dtype)
+    added = np.arange(results[0].ndim)
+    joined = joined.reshape(rows.shape[:-1] + results[0].shape)
+    return np.moveaxis(joined, added + rows.ndim - 1, added + axis % rows.ndim).copy()
+
+
+FUNCTIONS[np.apply_along_axis] = _apply_along_axis
 
 
 @implements(np.clip)
@@ -55,10 +77,16 @@ def _round(x: Any, decimals: int = 0) -> Any:
 
 
 @implements(np.nan_to_num)
-def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(
+    x: Any, copy: bool = True, nan: float = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
     largest = np.finfo(float).max
     result = where(x == np.inf, largest if posinf is None else posinf, x)
-    return where(x != x, nan, where(x == -np.inf, -largest if neginf is None else neginf, result))
+    result = where(x != x, nan, where(x == -np.inf, -largest if neginf is None else neginf, result))
+    if copy or not x.shape:
+        return result.astype(x.dtype)
+    x[...] = result
+    return x
 
 
 @implements(np.isclose)
@@ -95,13 +123,40 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     return np.sum((y[..., 1:] + y[..., :-1]) * dx, -1) / 2
 
 
-@implements(np.polyval)
-def _polyval(coefficients: Any, x: Any) -> Any:
-    x = traced(coefficients.recorder, x)
-    value = np.zeros(x.shape) + coefficients[0]
+def horner(coefficients: Sequence[Any], x: Any) -> Any:
+    """The highest power comes first."""
+    value = coefficients[0]
     for coefficient in coefficients[1:]:
         value = value * x + coefficient
     return value
+
+
+@implements(np.polyval)
+def _polyval(p: Any, x: Any) -> Any:
+    x = traced(p.recorder, x)
+    return horner([np.zeros(x.shape) + p[0], *p[1:]], x)
+
+
+@implements(np.polyder)
+def _polyder(p: Any, m: int = 1) -> Any:
+    return _polyder(p[:-1] * np.arange(len(p) - 1, 0, -1), m - 1) if m and len(p) else p
+
+
+@implements(np.polyint)
+def _polyint(p: Any, m: int = 1) -> Any:
+    return _polyint(np.append(p / np.arange(len(p), 0, -1), 0.0), m - 1) if m else p
+
+
+@implements(np.vander)
+def _vander(x: Any, N: int | None = None, increasing: bool = False) -> Any:
+    powers = [x**k for k in range(len(x) if N is None else N)]
+    return np.stack(powers if increasing else powers[::-1], 1)
+
+
+@implements(np.ediff1d)
+def _ediff1d(x: Any, to_end: Any = None, to_begin: Any = None) -> Any:
+    parts = (to_begin, np.diff(x.ravel()), to_end)
+    return np.hstack([traced(x.recorder, part).ravel() for part in parts if part is not None])
 
 
 @implements(np.searchsorted)
@@ -127,8 +182,16 @@ def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
 
 
 @implements(np.interp)
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
     xp, fp = traced(x.recorder, xp), traced(x.recorder, fp)
+    if period is not None:
+        period = abs(period)
+        xp = xp % period
+        order = np.argsort(xp)
+        xp, fp = xp[order], np.pad(fp[order], 1, "wrap")
+        return _interp(x % period, np.concatenate([xp[-1:] - period, xp, xp[:1] + period]), fp)
     if x.known() is not None and xp.known() is not None:
         below = np.searchsorted(xp.known(), x.known(), "right") - 1
     else:
@@ -156,3 +219,6 @@ implements(np.flatnonzero)(lambda x: _where(x.ravel())[0])
 implements(np.isneginf)(lambda x: x == -np.inf)
 implements(np.isposinf)(lambda x: x == np.inf)
 implements(np.sinc)(lambda x: where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)))
+implements(np.fix)(np.trunc)
+implements(np.array_equal)(lambda a, b: a.shape == np.shape(b) and np.all(a == b).item())
+implements(np.argwhere)(lambda x: _where(x)[0][:, None] if x.ndim == 1 else np.transpose(_where(x)))

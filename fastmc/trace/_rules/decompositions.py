@@ -1,6 +1,5 @@
 """Eigenvalues, singular values, QR, least squares and the matrix exponential."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from fastmc.trace._record.complex_array import from_parts
 from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS, implements
 from fastmc.trace._record.exits import exit_if
-from fastmc.trace._rules.linalg import solve_lower
+from fastmc.trace._rules.linalg import each_matrix, solve_lower
 
 EPSILON = np.finfo(float).eps
 _MOST_REFLECTIONS = 128  # each is a few operations of the graph
@@ -23,14 +22,6 @@ _ROUNDING_CUTOFF = 1e-10  # a greater cutoff is meant to drop singular values
 _WORST_BASIS = 1e6  # eigenvectors closer to parallel than this spoil the gradient
 
 
-def each_matrix(function: Callable[[Any], Any], a: Any, square: bool = False) -> Any:
-    """Applies a function that returns a tuple to a matrix, or to each of a stack."""
-    if a.ndim < 2 or (square and a.shape[-1] != a.shape[-2]):
-        raise np.linalg.LinAlgError("Last 2 dimensions of the array must be a (square) matrix")
-    if a.ndim == 2:
-        return function(a)
-    results = [each_matrix(function, part) for part in a]
-    return tuple(np.stack(column) for column in zip(*results, strict=True))
 
 
 def _bound(op: str, params: Any, *operands: Any) -> Any:
@@ -92,9 +83,9 @@ def _eigvals(a: Any) -> Any:
 def singular_values(a: Any, checked: bool = True) -> Any:
     def decompose(a: Any) -> Any:
         values = _bound("svd", Singular(*a.shape), a)
-        return (_checked(values, "svd") if checked else values,)
+        return _checked(values, "svd") if checked else values
 
-    return each_matrix(decompose, a)[0]
+    return each_matrix(decompose, a)
 
 
 @implements(np.linalg.svd)
@@ -247,11 +238,11 @@ def exponential(a: Any) -> Any:
     def of_matrix(a: Any) -> Any:
         n = len(a)
         if a.kind == "c":  # as a real matrix of twice the order
-            (both,) = of_matrix(np.block([[a.real, -a.imag], [a.imag, a.real]]))
-            return (from_parts(both[:n, :n], both[n:, :n]),)
-        return (_checked(_bound("expm", Square(n), a), "expm").reshape(n, n),)
+            both = of_matrix(np.block([[a.real, -a.imag], [a.imag, a.real]]))
+            return from_parts(both[:n, :n], both[n:, :n])
+        return _checked(_bound("expm", Square(n), a), "expm").reshape(n, n)
 
-    return each_matrix(of_matrix, a, square=True)[0]
+    return each_matrix(of_matrix, a, square=True)
 
 
 def solve_band(rows: Any, below: int, b: Any, definite: bool = False) -> Any:

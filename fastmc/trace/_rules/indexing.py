@@ -8,6 +8,7 @@ import numpy as np
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.array import Traced
 from fastmc.trace._record.conversions import plain, traced
+from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.dispatch import FUNCTIONS, implements
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if, may_be_undefined
@@ -28,6 +29,12 @@ def _put_mask(x: Any, mask: Any, values: Any) -> None:
     _copy_to(x, values.rearranged(np.resize(values.ids, x.shape)), where=np.reshape(mask, x.shape))
 
 
+@implements(np.put)
+def _put(x: Any, ind: Any, v: Any) -> None:
+    positions = np.ravel(plain(ind, "the positions of numpy.put"))
+    x.flat[positions] = np.resize(traced(x.recorder, v), positions.size)
+
+
 @implements(np.fill_diagonal)
 def _fill_diagonal(x: Traced, val: Any) -> None:
     values, count = traced(x.recorder, val), min(x.shape)
@@ -40,6 +47,20 @@ def _take(x: Any, indices: Any, axis: int | None = None) -> Any:
         return x.rearranged(np.take(x.ids, indices, axis))
     indices = traced(x.recorder, indices) * 1  # booleans count as positions here
     return x.ravel()[indices] if axis is None else x[(slice(None),) * (axis % x.ndim) + (indices,)]
+
+
+@implements(np.take_along_axis)
+def _take_along_axis(x: Any, indices: Any, axis: int | None = -1) -> Any:
+    x, axis = (x.ravel(), 0) if axis is None else (x, axis)
+    index: list[Any] = list(np.indices(x.shape, sparse=True))
+    index[axis] = indices
+    return x[tuple(index)]
+
+
+@implements(np.choose)
+def _choose(a: Any, choices: Any) -> Any:
+    exit_if((a < 0) | (a >= len(choices)), "numpy.choose is given an invalid entry")
+    return np.select([a == k for k in range(len(choices))], list(choices), choices[0])
 
 
 def _is_known(index: Any) -> bool:
@@ -62,8 +83,12 @@ def _getitem(x: Any, index: Any) -> Any:
         return traced(x.recorder, x)[index]
     parts: Any = index if isinstance(index, tuple) else (index,)
     parts = [traced(x.recorder, part) if contains_traced(part) else part for part in parts]
-    if any(part is None or part is Ellipsis for part in parts):
-        raise Untraceable("None or ... in an index that depends on the parameters")
+    if any(part is None for part in parts):
+        raise Untraceable("None in an index that depends on the parameters")
+    for k in [k for k, part in enumerate(parts) if part is ...]:
+        if len(parts) > x.ndim:  # it would still keep the arrays on its two sides apart
+            raise Untraceable("an empty ... in an index that depends on the parameters")
+        parts[k : k + 1] = [slice(None)] * (x.ndim - len(parts) + 1)
 
     def index_with(chosen: int) -> Any:
         """Zeros in place of traced parts, but positions within the chosen one."""
@@ -126,7 +151,7 @@ def _setitem(x: Any, index: Any, value: Any) -> None:
 
 
 def _add_at(recorder: Recorder, x: Any, index: Any, values: Any) -> None:
-    positions = np.arange(x.size).reshape(x.shape)[plain(index, "the index of numpy.add.at")]
+    positions = np.arange(x.size).reshape(x.shape)[unwrap(plain(index, "the index of ufunc.at"))]
     values = np.broadcast_to(traced(recorder, values), np.shape(positions))
     sums = recorder.graph.scatter(values.node, np.ravel(positions), x.size)
     x[...] = x + values.like(sums, x.shape)

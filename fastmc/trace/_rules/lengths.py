@@ -221,6 +221,19 @@ _rule(np.count_nonzero)(lambda x, axis=None: np.sum(x != 0, axis))
 _rule(np.linalg.norm)(lambda x: np.sqrt(np.sum(np.abs(x) ** 2)))
 
 
+@_rule(np.sort)
+def _sort(x: Selection) -> Any:
+    if x.ndim > 1 or x.dtype.kind != "f":
+        return NotImplemented
+    ordered = np.sort(np.where(x.mask(), x.whole, np.nan))  # NaN comes last
+    return Selection(ordered, [Axis.between(0, x.size, len(ordered))])
+
+
+@_rule(np.median)
+def _median(x: Any) -> Any:
+    return np.where(np.any(x != x), np.nan, np.nanmedian(np.where(x.mask(), x.whole, np.nan)))
+
+
 def _accumulated(function: Any, neutral: int, x: Selection, axis: int | None) -> Any:
     x, axis = (_ravel(x), 0) if axis is None else (x, axis)
     return Selection(function(np.where(x.mask(), x.whole, neutral), axis), x.axes)

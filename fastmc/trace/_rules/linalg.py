@@ -93,8 +93,10 @@ def _kron(a: Any, b: Any) -> Any:
 
 @implements(np.linalg.matrix_power)
 def _matrix_power(a: Any, n: int) -> Any:
+    if n == 0:
+        return np.full_like(a, np.eye(order_of(a)))
     if n < 2:
-        return a.copy() if n == 1 else np.eye(len(a)) if n == 0 else _matrix_power(inverse(a), -n)
+        return a if n == 1 else _matrix_power(np.linalg.inv(a), -n)
     half = _matrix_power(a, n // 2)
     return half @ half @ a if n % 2 else half @ half
 
@@ -136,23 +138,37 @@ def _einsum(recorder: Recorder, subscripts: Any, *operands: Any, optimize: Any =
             result = np.sum(result, tuple(i for i, c in enumerate(letters) if c not in needed))
             have = "".join(letter for letter in letters if letter in needed)
     summed = "".join(letter for letter in dict.fromkeys(have) if letter not in output)
-    return np.sum(arranged(result, have, summed + output), tuple(range(len(summed))))
+    result = arranged(result, have, summed + output)
+    if summed:
+        return np.sum(result, tuple(range(len(summed))))
+    return result if len(arrays) == 1 else result.copy()  # NumPy's is a view of a lone operand
 
 
 FUNCTIONS[np.einsum] = _einsum
 
 
+def order_of(matrix: Any) -> int:
+    """Of a square matrix, or of each in a stack."""
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
+    return int(matrix.shape[-1])
+
+
+def each_matrix(function: Callable[[Any], Any], a: Any, square: bool = False) -> Any:
+    """Applies a function that returns an array or a tuple to a matrix, or to each of a stack."""
+    if square or a.ndim < 2:
+        order_of(a)
+    if a.ndim == 2:
+        return function(a)
+    results = [each_matrix(function, part) for part in a]
+    if isinstance(results[0], tuple):
+        return tuple(np.stack(column) for column in zip(*results, strict=True))
+    return np.stack(results)
+
+
 def _stacked(function: Callable[..., Any]) -> Callable[..., Any]:
     """Extends a function of one square matrix to stacks of them."""
-
-    def on_stack(matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
-            raise np.linalg.LinAlgError("Last 2 dimensions of the array must be square")
-        if matrix.ndim == 2:
-            return function(matrix, *args, **kwargs)
-        return np.stack([on_stack(part, *args, **kwargs) for part in matrix])
-
-    return on_stack
+    return lambda a, **options: each_matrix(functools.partial(function, **options), a, square=True)
 
 
 def _fails_as_nan(result: Traced, message: str) -> Traced:
@@ -192,6 +208,11 @@ implements(_special.solve_lower)(solve_lower)
 
 @implements(np.linalg.solve)
 def solve(matrix: Any, b: Any) -> Any:
+    b = traced(matrix.recorder, b)
+    if matrix.ndim > 2 or b.ndim > 2:
+        stack = np.broadcast_shapes(matrix.shape[:-2], b.shape[:-2])
+        a, b = (np.broadcast_to(x, stack + x.shape[-2:]) for x in (matrix, b))
+        return np.stack([solve(*pair) for pair in zip(a, b, strict=True)])
     b = _right_side(matrix, b)
     if matrix.node.op == "cholesky":
         return solve_lower(matrix, b)
@@ -243,3 +264,9 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> An
     if abs(ord) == np.inf:
         return (np.max if ord > 0 else np.min)(abs(x), axis, keepdims=keepdims)
     return np.sum(abs(x) ** ord, axis, keepdims=keepdims) ** (1 / ord)
+
+
+implements(np.linalg.outer)(np.outer)
+implements(np.linalg.vector_norm)(
+    lambda x, *, axis=None, ord=2: norm(x.ravel(), ord) if axis is None else norm(x, ord, int(axis))
+)

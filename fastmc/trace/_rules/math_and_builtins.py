@@ -8,77 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from fastmc._runtime.types import Symbolic
 from fastmc.trace._graph.node import Node, Untraceable
 from fastmc.trace._record.array import Traced
 from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import FUNCTIONS, UFUNCS
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if, may_be_undefined
-from fastmc.trace._record.operands import VariableLength, Wrapper, contains_traced, find_recorder
+from fastmc.trace._record.operands import VariableLength, Wrapper, contains_traced
 from fastmc.trace._record.scalar_types import note_selection
+from fastmc.trace._rules.type_tests import TYPE_TESTS, example_of
 from fastmc.trace._rules.ufuncs import where
-
-
-class _Conversion(type):
-    """A number type that passes traced values through. It still works as a dtype."""
-
-    _is_stand_in = True
-    _original: Any
-
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        has_two_parts = issubclass(cls._original, complex) and (len(args) == 2 or kwargs)
-        if has_two_parts and (recorder := find_recorder((args, kwargs))):
-            return FUNCTIONS[complex](recorder, *args, **kwargs)
-        if len(args) != 1 or not contains_traced(args):
-            return cls._original(*args, **kwargs)
-        value = as_traced(args[0]).astype(cls._original)
-        return value if issubclass(cls._original, np.generic) else value.item()
-
-    def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(example_of(value), cls._original)
-
-    def __eq__(cls, other: object) -> bool:
-        return other is cls or other is cls._original
-
-    def __hash__(cls) -> int:
-        return hash(cls._original)
-
-    def __getattr__(cls, name: str) -> Any:
-        is_dtype = name in ("dtype", "__numpy_dtype__")
-        return np.dtype(cls._original) if is_dtype else getattr(cls._original, name)
-
-
-CONVERSIONS: dict[type, Any] = {
-    kind: _Conversion(kind.__name__, (), {"_original": kind})
-    for kind in (float, int, complex, np.float64, np.int64, np.complex128)
-}
-
-
-class _TypeOf(_Conversion):
-    """`type`, whose result must be what the names `float` and `np.ndarray` stand for in a trace."""
-
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        if len(args) != 1:
-            return type(*args, **kwargs)
-        is_data = isinstance(args[0], np.ndarray) and isinstance(args[0], Symbolic)
-        kind = np.ndarray if is_data else type(example_of(args[0]))
-        return CONVERSIONS.get(kind, kind)
-
-
-def as_traced(value: Any) -> Any:
-    recorder = find_recorder(value)
-    assert recorder is not None
-    return traced(recorder, value)
-
-
-def example_of(value: Any) -> Any:
-    """Something of the type that the value has outside a trace."""
-    if isinstance(value, Wrapper):
-        return value.example()
-    if isinstance(value, Traced):
-        return np.zeros((1,) * value.ndim, value.dtype)[()]
-    return value._original if hasattr(type(value), "_is_stand_in") else value
 
 
 def _as_vector(values: Any) -> Any:
@@ -155,12 +94,7 @@ def refusal(construct: str) -> Callable[..., Any]:
 
 BUILTINS: dict[str, Any] = {
     **vars(builtins),
-    "float": CONVERSIONS[float],
-    "int": CONVERSIONS[int],
-    "type": _TypeOf("type", (), {"_original": type}),
-    "complex": CONVERSIONS[complex],
-    "isinstance": lambda value, kinds: isinstance(example_of(value), kinds),
-    "len": lambda value: value.shape[0] if isinstance(value, VariableLength) else len(value),  # type: ignore[attr-defined]
+    **TYPE_TESTS,
     "max": _extreme(max, lambda a, b: a > b),
     "min": _extreme(min, lambda a, b: a < b),
     **{function.__name__: _over_vectors(function) for function in (sum, any, all)},
@@ -185,6 +119,14 @@ def _math(
         return result if outside is None else may_be_undefined(result)
 
     return implementation
+
+
+def is_close(
+    recorder: Any, a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0
+) -> Any:
+    a, b = traced(recorder, a), traced(recorder, b)
+    limit = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+    return ((a == b) | ((abs(a - b) <= limit) & np.isfinite(limit))).item()
 
 
 _SAME_AS_NUMPY = """exp exp2 expm1 sin cos tan sinh cosh tanh cbrt fabs fmod copysign degrees
@@ -215,6 +157,7 @@ _MATH: dict[str, Any] = {
     "floor": _math(lambda x: np.floor(x).astype(int)),
     "ceil": _math(lambda x: np.ceil(x).astype(int)),
     "trunc": _math(lambda x: x.astype(int)),
+    "isclose": is_close,
     "fsum": lambda recorder, values: np.sum(traced(recorder, values)),
     "prod": lambda recorder, values, start=1: start * np.prod(traced(recorder, values)),
     "dist": lambda recorder, p, q: np.linalg.norm(traced(recorder, p) - traced(recorder, q)),

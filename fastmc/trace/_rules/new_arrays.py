@@ -17,6 +17,7 @@ from fastmc.trace._record.masked_axis import Axis
 from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.rearranging import rearranging
+from fastmc.trace._rules.type_tests import example_of
 
 
 @implements(np.full_like)
@@ -51,8 +52,12 @@ def _as_finite_array(x: Any, *args: Any, **kwargs: Any) -> Any:
     return _as_array(x, *args, **kwargs)
 
 
+@implements(np.ascontiguousarray)
+def _as_contiguous_array(x: Any, dtype: Any = None) -> Any:
+    return _as_array(x, dtype, ndmin=1, copy=not x.real.ids.flags.c_contiguous)
+
+
 implements(np.asarray, np.asanyarray)(_as_array)
-implements(np.ascontiguousarray)(lambda x, dtype=None: _as_array(x, dtype, ndmin=1))
 implements(np.array)(lambda x, *args, **kw: _as_array(x, *args, **{"copy": True, **kw}))
 implements(np.fromiter)(lambda x, dtype, count=-1: _as_array(x if count < 0 else x[:count], dtype))
 implements(np.isscalar)(lambda x: not x.shape)
@@ -164,3 +169,6 @@ def _repeat(recorder: Recorder, a: Any, repeats: Any, *args: Any, **kwargs: Any)
 FUNCTIONS.update({np.full: _full, np.zeros: _filled(0), np.ones: _filled(1), np.repeat: _repeat})
 FUNCTIONS.update({np.arange: _arange, np.linspace: _linspace})
 FUNCTIONS.update({np.logspace: _logspace, np.geomspace: _geomspace})
+
+
+FUNCTIONS[np.result_type] = lambda recorder, *args: np.result_type(*map(example_of, args))

@@ -1,6 +1,7 @@
 """NumPy functions that only move elements about. They run unchanged on the arrays of ids."""
 
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ def rearranging(function: Callable[..., Any], data: Any) -> Callable[..., Any]:
         )
         kind = common_kind(arrays)
         if isinstance(moved, list | tuple):
-            return type(moved)(Traced.from_ids(recorder, part, kind) for part in moved)
+            kinds = [common_kind([x]) for x in arrays] if function in _ON_ALL else repeat(kind)
+            return type(moved)(map(Traced.from_ids, repeat(recorder), moved, kinds))
         result = Traced.from_ids(recorder, moved, kind)
         dtype = arrays[0].dtype if function is np.insert else dtype
         return result if dtype is None else result.astype(dtype)
@@ -51,9 +53,9 @@ _JOINING = (np.concatenate, np.stack, np.vstack, np.hstack, np.dstack, np.column
 _ON_FIRST = (
     *(np.reshape, np.ravel, np.transpose, np.swapaxes, np.moveaxis, np.squeeze, np.expand_dims),
     *(np.flip, np.fliplr, np.flipud, np.roll, np.rot90, np.tile, np.repeat, np.broadcast_to),
-    *(np.diagonal, np.diag, np.diagflat, np.tril, np.triu, np.take_along_axis, np.delete),
+    *(np.diagonal, np.diag, np.diagflat, np.tril, np.triu, np.delete),
     *(np.split, np.array_split, np.hsplit, np.vsplit, np.copy, np.matrix_transpose),
-    np.lib.stride_tricks.sliding_window_view,
+    *(np.resize, np.rollaxis, np.linalg.diagonal, np.lib.stride_tricks.sliding_window_view),
 )
 _ON_ALL = (np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_arrays, np.meshgrid)
 REARRANGED: dict[Any, tuple[Any, int]] = {}  # where the arrays are, and how deep in lists
@@ -62,12 +64,14 @@ for _functions, _data in (
     (_ON_ALL, range(64)),
     ((np.append,), (0, 1)),
     ((np.insert,), (0, 2)),
+    ((np.compress, np.extract), (1,)),
 ):
     FUNCTIONS.update({function: rearranging(function, _data) for function in _functions})
     REARRANGED |= {f: (_data, 32 if f is np.block else int(f in _JOINING)) for f in _functions}
 
 implements(np.shape)(lambda x: x.shape)
 implements(np.ndim)(lambda x: x.ndim)
+implements(np.iterable)(lambda x: x.ndim > 0)
 implements(np.size)(lambda x, axis=None: x.size if axis is None else x.shape[axis])
 implements(np.diag_indices_from)(lambda x: np.diag_indices_from(x.ids))
 implements(np.tril_indices_from)(lambda x, k=0: np.tril_indices_from(x.ids, k))

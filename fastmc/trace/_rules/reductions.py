@@ -10,9 +10,7 @@ from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.array import Traced
 from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import implements
-from fastmc.trace._rules.ufuncs import truth, where
-
-_LONGEST_SORT = 64
+from fastmc.trace._rules.ufuncs import accumulate, truth, where
 
 
 def _as_dtype(x: Traced, dtype: Any, out: Any) -> Traced:
@@ -108,13 +106,15 @@ def _var(x: Traced, axis: Any = None, *, ddof: float = 0, keepdims: bool = False
 
 
 @implements(np.average)
-def _average(x: Any, axis: Any = None, weights: Any = None) -> Any:
+def _average(x: Any, axis: Any = None, weights: Any = None, returned: bool = False) -> Any:
     if weights is None:
-        return _mean(x, axis)
-    weights = traced(x.recorder, weights)
-    if weights.shape != x.shape:
-        return np.moveaxis(x, axis, -1) @ weights / _sum(weights)
-    return _sum(x * 1.0 * weights, axis) / _sum(weights, axis)
+        mean = _mean(x, axis)
+        total = x.size / mean.size
+    elif (weights := traced(x.recorder, weights)).shape != x.shape:
+        mean = np.moveaxis(x, axis, -1) @ weights / (total := _sum(weights))
+    else:
+        mean = _sum(x * 1.0 * weights, axis) / (total := _sum(weights, axis))
+    return (mean, total * np.ones(mean.shape)) if returned else mean
 
 
 @implements(np.prod)
@@ -142,43 +142,21 @@ def _cumsum(x: Traced, axis: Any = None, dtype: Any = None, out: Any = None) -> 
 
 @implements(np.cumprod)
 def _cumprod(x: Any, axis: Any = None) -> Any:
-    x = np.moveaxis(x.ravel() if axis is None else x, axis or 0, 0) * 1
-    reach = 1
-    while reach < len(x):
-        x = np.concatenate([x[:reach], x[reach:] * x[:-reach]])
-        reach *= 2
-    return np.moveaxis(x, 0, axis or 0)
+    return accumulate(np.multiply, (x.ravel() if axis is None else x) * 1, axis or 0)
 
 
 @implements(np.argmax)
-def _argmax(x: Any, axis: Any = None) -> Any:
-    x = x.ravel() if axis is None else np.moveaxis(x, axis, -1)
-    winners = (x == _max(x, -1, keepdims=True)) | np.isnan(x)
-    return _min(where(winners, np.arange(x.shape[-1]), x.shape[-1]), -1)
+def _argmax(x: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    rows = x.ravel() if axis is None else np.moveaxis(x, axis, -1)
+    winners = (rows == _max(rows, -1, keepdims=True)) | np.isnan(rows)
+    first = _min(where(winners, np.arange(rows.shape[-1]), rows.shape[-1]), -1)
+    if keepdims:
+        return np.expand_dims(first, tuple(range(x.ndim)) if axis is None else axis)
+    return first
 
 
-@implements(np.sort)
-def _sort(x: Any, axis: Any = -1) -> Any:
-    """An odd-even transposition network."""
-    x = np.moveaxis(x.flatten() if axis is None else x, axis or 0, 0).copy()
-    if len(x) > _LONGEST_SORT:
-        raise Untraceable(f"sorting more than {_LONGEST_SORT} values")
-    for sweep in range(len(x)):
-        left, right = slice(sweep % 2, len(x) - 1, 2), slice(sweep % 2 + 1, None, 2)
-        if sweep % 2 + 1 < len(x):
-            a, b = x[left], x[right]
-            swap = (b < a) | np.isnan(a)
-            x[left], x[right] = where(swap, b, a), where(swap, a, b)
-    return np.moveaxis(x, 0, axis or 0)
 
 
-@implements(np.median)
-def _median(x: Any, axis: Any = None) -> Any:
-    ordered = np.moveaxis(_sort(x, axis), axis or 0, 0)
-    middle = ordered[len(ordered) // 2] * 1.0
-    if len(ordered) % 2 == 0:
-        middle = (ordered[len(ordered) // 2 - 1] + middle) / 2
-    return where(np.isnan(ordered[-1]), np.nan, middle)
 
 
 @implements("logsumexp")
@@ -203,5 +181,5 @@ implements(np.all)(lambda x, axis=None, **kw: _sum(~truth(x), axis, **kw) == 0)
 implements(np.count_nonzero)(lambda x, *args, **kw: _sum(truth(x), *args, **kw))
 implements(np.std)(lambda x, *args, **kw: np.sqrt(_var(x, *args, **kw)))
 implements(np.ptp)(lambda x, *args, **kw: _max(x, *args, **kw) - _min(x, *args, **kw))
-implements(np.argmin)(lambda x, axis=None: _argmax(-x, axis))
+implements(np.argmin)(lambda x, *args, **kw: _argmax(-x, *args, **kw))
 implements(np.trace)(lambda x, *args, **kw: _sum(np.diagonal(x, *args, **kw), -1))

@@ -28,15 +28,12 @@ def _is_varying(part: Any) -> bool:
 
 
 def is_selecting(x: Any, index: Any) -> bool:
-    parts = [
-        traced(x.recorder, p) if type(p) is list and contains_traced(p) else p
-        for p in _listed(index)
-    ]
-    return isinstance(x, Selection) or any(map(_is_varying, parts))
+    return isinstance(x, Selection) or any(map(_is_varying, _listed(x, index)))
 
 
-def _listed(index: Any) -> tuple[Any, ...]:
-    return index if isinstance(index, tuple) else (index,)
+def _listed(x: Any, index: Any) -> list[Any]:
+    parts = index if isinstance(index, tuple) else (index,)
+    return [traced(x.recorder, p) if type(p) is list and contains_traced(p) else p for p in parts]
 
 
 def _integer(value: Any) -> Any:
@@ -63,8 +60,7 @@ def _end(value: Any, length: Any, default: Any) -> Any:
 
 def _parts(x: Any, index: Any) -> list[Any]:
     """The index with no `...`, and with something for every axis."""
-    parts = [part.axes[0].mask if isinstance(part, Positions) else part for part in _listed(index)]  # type: ignore[union-attr]
-    parts = [traced(x.recorder, p) if type(p) is list and contains_traced(p) else p for p in parts]
+    parts = _listed(x, index)
     used = sum(p.ndim if _is_mask(p) else 1 for p in parts if p is not None and p is not ...)
     at = next((k for k, part in enumerate(parts) if part is ...), len(parts))
     parts[at : at + 1] = [_ALL] * (x.ndim - used)
@@ -89,6 +85,8 @@ def _select(x: Any, index: Any) -> tuple[Any, bool]:
             axes.append(None)
             continue
         axis = old.pop(0)
+        if isinstance(part, Positions) and axis is None:
+            part = part if (mask := part.as_mask(whole.shape[k])) is None else mask
         if isinstance(part, slice):
             if part.start is None and part.stop is None and part.step is None:
                 axes.append(axis)
@@ -153,19 +151,19 @@ def _with_fixed_lengths(x: Any, index: Any) -> tuple[Any, Any]:
             part = Positions(part)
         return part.fixed() if isinstance(part, Selection) else part
 
-    return x.fixed() if isinstance(x, Selection) else x, tuple(map(fixed, _listed(index)))
+    return x.fixed() if isinstance(x, Selection) else x, tuple(map(fixed, _listed(x, index)))
 
 
 def get_selection(x: Any, index: Any) -> Any:
     result, _ = _select(x, index)
     if result is NotImplemented:
         return operator.getitem(*_with_fixed_lengths(x, index))
-    is_basic = all(isinstance(p, slice) or not np.ndim(p) for p in _listed(index))
+    is_basic = all(isinstance(p, slice) or not np.ndim(p) for p in _listed(x, index))
     return result if is_basic else result.copy()
 
 
 def set_selection(x: Any, index: Any, value: Any) -> None:
-    parts = _listed(index)
+    parts = _listed(x, index)
     if (
         not isinstance(x, Selection)
         and len(parts) == 1

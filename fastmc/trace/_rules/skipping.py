@@ -8,6 +8,7 @@ import numpy as np
 from fastmc.trace._graph.node import Node
 from fastmc.trace._graph.simplify import is_non_negative
 from fastmc.trace._record.dispatch import implements
+from fastmc.trace._record.exits import exit_if
 
 _LIMITED_DOMAIN = frozenset(["sqrt", "log", "log1p", "power", "arcsin", "arccos", "arctanh"])
 _NEUTRAL = {"sum": 0, "prod": 1, "max": -np.inf, "min": np.inf, "any": False, "all": True}
@@ -46,8 +47,15 @@ def _nan_rule(name: str) -> Callable[..., Any]:
     return rule
 
 
+def _filled(x: Any, axis: Any, filler: float) -> Any:
+    exit_if(np.all(x != x, axis), "all values are NaN")
+    return np.where(x == x, x, filler)
+
+
 for _name in ("sum", "prod", "max", "min", "mean", "var", "std"):
     implements(getattr(np, f"nan{_name}"))(_nan_rule(_name))
+implements(np.nanargmax)(lambda x, axis=None: np.argmax(_filled(x, axis, -np.inf), axis))
+implements(np.nanargmin)(lambda x, axis=None: np.argmin(_filled(x, axis, np.inf), axis))
 implements(np.nancumsum)(lambda x, axis=None: np.cumsum(np.where(x == x, x, 0), axis))
 
 

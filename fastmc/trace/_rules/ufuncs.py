@@ -170,6 +170,8 @@ UFUNCS.update(
         "ceil": lambda x: -np.floor(-x),
         "trunc": lambda x: np.floor(abs(x)) * np.sign(x),
         "floor_divide": _floor_divide,
+        "divmod": lambda a, b: (_floor_divide(a, b), _remainder(a, b)),
+        "modf": lambda x: (np.where(np.isinf(x), 0.0, x - np.trunc(x)), np.trunc(x) * 1.0),
         "fmod": lambda a, b: np.sign(a) * np.remainder(np.abs(a), np.abs(b)),
         "copysign": lambda a, b: where(_is_negative(b), -1.0 * np.abs(a), np.abs(a)),
         "heaviside": lambda x, at_zero: where(np.equal(x, 0), at_zero, (np.sign(x) + 1) / 2),
@@ -215,6 +217,18 @@ _REDUCTIONS: dict[tuple[str, str], Callable[..., Any]] = {
 }
 
 
+_ASSOCIATIVE = frozenset(["maximum", "minimum", "fmax", "fmin", "logaddexp"])
+
+
+def accumulate(combine: Callable[[Any, Any], Any], x: Any, axis: int = 0) -> Any:
+    """A running result of an associative operation, in rounds that each reach twice as far."""
+    x, reach = np.moveaxis(x, axis, 0).copy(), 1
+    while reach < len(x):
+        x = np.concatenate([x[:reach], combine(x[:-reach], x[reach:])])
+        reach *= 2
+    return np.moveaxis(x, 0, axis).copy()
+
+
 def _general_ufunc(recorder: Recorder, ufunc: Any, method: str, inputs: Any, options: Any) -> Any:
     """Keyword arguments, the methods of ufuncs, and ufuncs that we do not know."""
     name = ufunc.__name__
@@ -235,8 +249,16 @@ def _general_ufunc(recorder: Recorder, ufunc: Any, method: str, inputs: Any, opt
         result = _REDUCTIONS[name, method](traced(recorder, inputs[0]), **{"axis": 0, **options})
     elif (name, method) == ("logaddexp", "reduce") and mask is True:
         result = FUNCTIONS["logsumexp"](recorder, inputs[0], **{"axis": 0, **options})
-    elif (name, method) == ("add", "at"):
-        return FUNCTIONS["add.at"](recorder, *inputs)
+    elif method == "accumulate" and name in _ASSOCIATIVE:
+        result = accumulate(ufunc, traced(recorder, inputs[0]), **options)
+    elif (name, method) == ("add", "reduceat") and mask is True:
+        result = FUNCTIONS["add.reduceat"](recorder, *inputs, **options)
+    elif method == "at":
+        if name not in ("add", "subtract"):
+            raise Untraceable(f"the ufunc {name}.at")
+        array, index, terms = inputs
+        terms = terms if name == "add" else -traced(recorder, terms)
+        return FUNCTIONS["add.at"](recorder, array, index, terms)
     else:
         construct = f"the ufunc {name}" + ("" if method == "__call__" else f".{method}")
         result = getattr(ufunc, method)(*plain(inputs, construct), **plain(options, construct))

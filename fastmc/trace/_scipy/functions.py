@@ -9,11 +9,10 @@ import numpy as np
 from fastmc.trace._complex.functions import complex_rule
 from fastmc.trace._complex.linalg import SCIPY_RULES
 from fastmc.trace._graph.node import Untraceable
-from fastmc.trace._record.conversions import traced
+from fastmc.trace._record.conversions import as_traced, traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._rules import linalg
-from fastmc.trace._rules.math_and_builtins import as_traced
 from fastmc.trace._rules.rearranging import rearranging
 from fastmc.trace._rules.reductions import logsumexp
 from fastmc.trace._scipy.interpolate.stand_ins import method as interpolant_method
@@ -47,6 +46,8 @@ def _cho_solve(recorder: Any, c_and_lower: Any, b: Any, *_: Any, **__: Any) -> A
 def _solve(
     a: Any, b: Any, *, assume_a: Any = None, transposed: bool = False, **options: Any
 ) -> Any:
+    if a.ndim > 2 or np.ndim(b) > 2:
+        raise Untraceable("scipy.linalg.solve of a stack")
     if assume_a in ("pos", "positive definite"):
         lower = options.get("lower", False)
         return _cho_solve(a.recorder, (_cholesky(a, lower), lower), b)

@@ -12,9 +12,10 @@ from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.integers import likely_range
+from fastmc.trace._rules.composites import horner
 from fastmc.trace._rules.filters import correlate_along, correlate_valid
 from fastmc.trace._rules.linear_maps import linear_along
-from fastmc.trace._scipy.interpolate.tensor import Taps, at_points, horner, on_grid
+from fastmc.trace._scipy.interpolate.tensor import Taps, at_points, on_grid
 from fastmc.trace._scipy.signal import linear_in
 from fastmc.trace._scipy.tables import RULES
 

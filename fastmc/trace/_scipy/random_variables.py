@@ -14,11 +14,10 @@ from fastmc.dist._tails import log_between
 from fastmc.dist._truncated import Restricted
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting, Opaque
-from fastmc.trace._record.conversions import plain
+from fastmc.trace._record.conversions import as_traced, plain
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.operands import contains_traced
-from fastmc.trace._rules.math_and_builtins import as_traced
 from fastmc.trace._scipy.tables import STAND_INS
 
 _OPTIONS = ("tol", "validation_policy", "cache_policy")

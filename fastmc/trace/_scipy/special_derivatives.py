@@ -4,13 +4,14 @@ An entry has one function for each argument, of the result (or the list of resul
 arguments. An argument with None, or with no entry, is differentiated by differences.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.special as sp
+
+from fastmc.trace._rules.composites import horner
 
 Formula = Callable[..., Any]
 
@@ -59,7 +60,7 @@ def _erfcx(y: Any, x: Any) -> Any:
 
 
 def _far_series(s: Any, factors: Any = (1, 3, 15, 105, 945, 10395)) -> Any:
-    return functools.reduce(lambda total, factor: total * s + factor, factors[::-1])
+    return horner(factors[::-1], s)
 
 
 def _faddeeva(w: Any, z: Any) -> Any:

@@ -9,13 +9,12 @@ from fastmc.dist._base import Distribution
 from fastmc.dist._scipy import UNIVARIATE, counterpart, family_name, from_scipy, is_variable
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting, Opaque
-from fastmc.trace._record.conversions import as_numbers, plain
+from fastmc.trace._record.conversions import as_numbers, as_traced, plain
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.masked_array import Selection, map_elements
 from fastmc.trace._record.operands import contains_traced
-from fastmc.trace._rules.math_and_builtins import as_traced
 from fastmc.trace._scipy.random_variables import Variable
 
 _DENSITIES = ("logpdf", "pdf", "logpmf", "pmf")

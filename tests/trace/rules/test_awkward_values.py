@@ -281,7 +281,7 @@ def test_masked_arrays(function):
 @each("""
     np.sum(x, dtype=np.float32)
     np.concatenate([x, x], dtype=np.float32)
-    np.interp(x, GRID, GRID, period=2)
+    np.quantile(x, 0.3, method="nearest")
     np.interp(x, GRID[::-1], GRID)
     np.sort(x, kind="stable", axis=0, order="a")
     np.exp(x, where=KEPT)

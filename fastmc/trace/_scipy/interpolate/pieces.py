@@ -12,7 +12,8 @@ from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import may_be_undefined
 from fastmc.trace._record.recorder import Recorder
-from fastmc.trace._scipy.interpolate.tensor import horner, interval, look_up, with_axes
+from fastmc.trace._rules.composites import horner
+from fastmc.trace._scipy.interpolate.tensor import interval, look_up, with_axes
 
 _FITPACK_ENDS = {0: "extend", 1: (0.0, 0.0), 2: "raise", 3: "hold"}
 

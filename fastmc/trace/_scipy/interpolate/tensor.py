@@ -8,6 +8,7 @@ import numpy as np
 
 from fastmc.trace._record.array import Traced
 from fastmc.trace._record.conversions import traced
+from fastmc.trace._rules.composites import horner
 from fastmc.trace._rules.linear_maps import mix_rows
 
 Taps = list[tuple[Any, Any]]  # positions along one axis and their weights, for all points
@@ -32,12 +33,6 @@ def interval(breaks: Any, x: Traced, side: str = "right") -> Any:
     return np.searchsorted(traced(x.recorder, breaks)[1:-1], x, side)  # type: ignore[call-overload]
 
 
-def horner(coefficients: Sequence[Any], x: Any) -> Any:
-    """The highest power comes first."""
-    value = coefficients[0]
-    for coefficient in coefficients[1:]:
-        value = value * x + coefficient
-    return value
 
 
 def with_axes(x: Any, count: int) -> Any:
