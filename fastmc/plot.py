@@ -17,6 +17,7 @@ from fastmc._runtime.extras import import_extra
 from fastmc._runtime.types import Floats
 from fastmc.diagnostics import _correlation
 from fastmc.diagnostics._native.column_view import Draws, named_columns
+from fastmc.diagnostics._result_columns import ResultColumns, result_columns
 from fastmc.diagnostics._weighted import WeightedResult
 from fastmc.mcmc._run import Run
 
@@ -24,7 +25,7 @@ __all__ = ["autocorr", "filter", "lattice", "pairs", "trace"]
 
 Source = Run | WeightedResult | Mapping[str, ArrayLike] | ArrayLike
 
-_MOST_PANELS = 40
+_MOST_PANELS, _MOST_PAIRS = 40, 12
 _DEFAULT_ROWS, _DEFAULT_PAIRS = 10, 5
 _MOST_POINTS = 4000  # in one line or cloud
 _MOST_CHAINS = 32
@@ -36,6 +37,7 @@ def trace(
     draws: Source,
     names: str | Sequence[str] | None = None,
     *,
+    values: Any = None,
     axes: Any = None,
 ) -> Any:
     """A row for each element, with each chain's density and its trace. Ticks mark divergences.
@@ -43,6 +45,7 @@ def trace(
     Args:
         draws: A result of sampling, or an array with the axes (chain, draw, ...).
         names: Parameters such as "z", or elements such as "z[0]"; by default the first ten.
+        values: What the result's `map` or `predict` gave, to draw in place of its parameters.
         axes: Matplotlib axes to draw into; by default those of a new figure.
 
     Returns:
@@ -51,11 +54,10 @@ def trace(
     Raises:
         ValueError: If a name is unknown, there are too many elements, or `axes` does not fit them.
     """
-    columns, diverged = _select(draws, names, _DEFAULT_ROWS), _divergences(draws)
+    columns, diverged = _select(draws, names, values), _divergences(draws)
     axes = _grid(axes, len(columns), 2, (4.5, 1.5), width_ratios=(1, 2))
-    for (left, right), (label, values) in zip(axes, columns.items(), strict=True):
-        shown = values[:_MOST_CHAINS]
-        for index, chain in enumerate(shown):
+    for (left, right), (label, chains) in zip(axes, columns.items(), strict=True):
+        for index, chain in enumerate(chains[:_MOST_CHAINS]):
             style = {"color": _CHAIN_COLOURS[index % len(_CHAIN_COLOURS)], "alpha": 0.75}
             _draw_density(left, chain, **style)
             steps = _envelope(chain)
@@ -75,6 +77,7 @@ def autocorr(
     draws: Source,
     names: str | Sequence[str] | None = None,
     *,
+    values: Any = None,
     max_lag: int = 50,
     axes: Any = None,
 ) -> Any:
@@ -85,6 +88,7 @@ def autocorr(
     Args:
         draws: A result of sampling, or an array with the axes (chain, draw, ...).
         names: As for `trace`.
+        values: As for `trace`.
         max_lag: The last lag to show.
         axes: Matplotlib axes to draw into; by default those of a new figure.
 
@@ -94,7 +98,7 @@ def autocorr(
     Raises:
         ValueError: As for `trace`.
     """
-    columns = _select(draws, names, _DEFAULT_ROWS)
+    columns = _select(draws, names, values)
     lines = [_correlation.autocorr(x[:_MOST_CHAINS], max_lag) for x in columns.values()]
     if axes is None:
         across = min(len(columns), 3)
@@ -103,8 +107,8 @@ def autocorr(
             spare.remove()
         axes = grid[: len(columns)]
     axes = _grid(axes, 1, len(columns), (3, 2.1)).ravel()
-    for panel, (label, values), chains in zip(axes, columns.items(), lines, strict=True):
-        band = 1.96 / math.sqrt(values.shape[1])
+    for panel, (label, column), chains in zip(axes, columns.items(), lines, strict=True):
+        band = 1.96 / math.sqrt(column.shape[1])
         panel.axhspan(-band, band, color="0.88")
         for index, chain in enumerate(chains):
             panel.plot(chain, color=_CHAIN_COLOURS[index % len(_CHAIN_COLOURS)], linewidth=1)
@@ -127,7 +131,7 @@ def pairs(
     Args:
         draws: A result of sampling, or an array with the axes (chain, draw, ...).
         names: As for `trace`, for up to twelve elements; by default the first five.
-        values: What the result's `map` or `predict` gave, to draw in place of its parameters.
+        values: As for `trace`.
         axes: Matplotlib axes to draw into; by default those of a new figure.
 
     Returns:
@@ -136,7 +140,10 @@ def pairs(
     Raises:
         ValueError: As for `trace`.
     """
-    columns, diverged = _select(draws, names, _DEFAULT_PAIRS, 12, values), _divergences(draws)
+    columns, diverged = (
+        _select(draws, names, values, _DEFAULT_PAIRS, _MOST_PAIRS),
+        _divergences(draws),
+    )
     labels, values = list(columns), [x.ravel() for x in columns.values()]
     axes = _grid(axes, len(labels), len(labels), (2, 2), sharex="col")
     shown = _spaced(np.arange(len(values[0])))
@@ -279,30 +286,32 @@ def _choose(
 def _select(
     draws: Source,
     names: str | Sequence[str] | None,
-    default: int,
+    values: Any,
+    default: int = _DEFAULT_ROWS,
     most: int = _MOST_PANELS,
-    values: Any = None,
 ) -> dict[str, Floats]:
     """Arrays (chain, draw) by label. Angles are drawn around their mean, also across the seam."""
-    labels: list[str] | None
-    if isinstance(draws, WeightedResult):
-        columns, labels = draws._columns(values)
-        columns = columns[draws._equal_weights(None, 0)][None]
-    elif isinstance(draws, Run) and values is None:
-        columns, labels = draws._flat_draws(), draws._layout.labels()
+    if isinstance(draws, Run | WeightedResult):
+        columns, labels, circles = _columns_of_result(draws, values)
+        columns = circles.unwrapped(columns)
     else:
-        columns, labels = named_columns(draws if values is None else values)
-    varying = np.ones(1, bool)
-    if isinstance(draws, Run | WeightedResult) and values is None:
-        columns, varying = draws._layout.circles.unwrapped(columns), draws._layout.varying
-    data = Draws(columns)
-    labels = labels or list(map(data.label, range(data.size)))
-    if isinstance(draws, Run) and data.columns.shape[:2] != draws.log_prob.shape:
-        raise ValueError(f"values must begin with the axes {draws.log_prob.shape} of the run")
-    checks.fits_in_memory("the plot", 32 * data.chains * data.length, "thin the draws")
-    shown = np.array(labels)[np.broadcast_to(varying, data.size)].tolist()
-    chosen = _choose(shown if names is None else labels, names, default, most)
-    return {label: data.columns[:, :, labels.index(label)] for label in chosen}
+        array, given = named_columns(draws if values is None else values)
+        data = Draws(array)
+        columns, labels = data.columns, given or data.labels()
+    checks.fits_in_memory("the plot", 32 * math.prod(columns.shape[:2]), "thin the draws")
+    chosen = _choose(labels, names, default, most)
+    return {label: columns[:, :, labels.index(label)] for label in chosen}
+
+
+def _columns_of_result(result: Run | WeightedResult, values: Any) -> ResultColumns:
+    if isinstance(result, WeightedResult):
+        return result._unweighted_columns(values)
+    if not result.log_prob.size:
+        raise ValueError("this run has no draws yet")
+    found = result_columns(result._layout, result._flat_draws(), values)
+    if found.draws.shape[:2] != result.log_prob.shape:
+        raise ValueError(f"values must begin with the axes {result.log_prob.shape} of the run")
+    return found
 
 
 def _series(name: str, values: Any, steps: int) -> dict[str, Floats]:

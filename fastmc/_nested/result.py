@@ -2,7 +2,6 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from fastmc._nested.points import Shells
@@ -10,7 +9,6 @@ from fastmc._numerics.weights import Weights
 from fastmc._runtime.types import Floats, Integers, Seed
 from fastmc.diagnostics._estimate import Estimate
 from fastmc.diagnostics._weighted import WeightedResult
-from fastmc.model._map_rows import map_rows
 from fastmc.model._parameters.layout import Layout
 
 
@@ -62,16 +60,6 @@ class NestedResult(WeightedResult):
     def __reduce__(self) -> tuple[Any, ...]:
         return NestedResult, (self._layout, self._record, self.mode, self.reason, self.calls)
 
-    def keys(self) -> list[str]:
-        """The names of the parameters."""
-        return [entry.name for entry in self._layout.entries]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.keys())
-
-    def __getitem__(self, name: str) -> Any:
-        return Layout([self._layout.entry(name)], False).unflatten(self._record.draws)
-
     @functools.cached_property
     def ess(self) -> float:
         """How many draws of equal weight these are worth."""
@@ -88,19 +76,6 @@ class NestedResult(WeightedResult):
             An array, or a dict of arrays if the prior is a dict.
         """
         return self._layout.unflatten(self._record.draws[self._equal_weights(size, rng)])
-
-    def expect(self, f: Callable[..., Any]) -> Estimate:
-        """The posterior mean of a function.
-
-        Args:
-            f: It takes one point as `log_likelihood` does, and returns a number or an array.
-
-        Returns:
-            An `Estimate`, whose error includes that of the weights.
-        """
-        values = map_rows("f", f, self._layout, self._record.draws)
-        found = self._shells.mean(values.reshape(len(values), -1))
-        return Estimate(*(each.reshape(values.shape[1:])[()] for each in found))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes an .npz file, for `fm.load` or `np.load`.

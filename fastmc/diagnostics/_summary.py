@@ -1,18 +1,19 @@
 """The table of results."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastmc._runtime.extras import import_extra
 from fastmc._runtime.types import Floats
 from fastmc.diagnostics._after_run import LOWEST_ESS, highest_rhat
 from fastmc.diagnostics._convergence import CONVERGENCE, convergence
 from fastmc.diagnostics._native.column_view import Draws, Request, named_columns
-from fastmc.model._parameters.layout import Layout
+from fastmc.diagnostics._result_columns import ResultColumns
 
+LEVELS = (5, 50, 95)  # of the quantiles, in percent
 _FORMATS = {"mcse": ".2g", "ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f"}
 _LOCATIONS = ("mean", "q05", "q50", "q95")
 _MOST_ROWS = 40
@@ -42,6 +43,8 @@ class Summary:
         if key in self.columns:
             return self.columns[key]
         if key not in self.names:
+            for name in (name for name in self.names if name.startswith(f"{key}[")):
+                raise KeyError(f"{key!r} has a row for each element, such as {name!r}")
             raise KeyError(f"{key!r} is neither a parameter nor one of {list(self.columns)}")
         return {name: float(x[self.names.index(key)]) for name, x in self.columns.items()}
 
@@ -78,17 +81,21 @@ class Summary:
 
     def _table(self, most: int) -> tuple[list[list[str]], list[str]]:
         """The heading and at most so many rows, doubtful ones first to be kept, and footnotes."""
-        limit, size = highest_rhat(len(self)), np.fmin(self["ess_bulk"], self["ess_tail"])
-        trusted = (self["rhat"] <= limit) & (size >= LOWEST_ESS)
+        trusted, verdict = self._verdict()
         table = [["", *self.columns, ""]]
         for row in np.sort(np.argsort(trusted, kind="stable")[:most]):
             name = self.names[row] if self.names[row].isprintable() else repr(self.names[row])
             cells = [self._cell(column, row) for column in self.columns]
             table.append([name, *cells, "" if trusted[row] else "*"])
         notes = [f"({most} of {len(self)} rows; print it to see all)"] * (len(self) > most)
-        if not trusted.all():
-            notes.append(f"* in doubt: needs R-hat up to {limit:.4g} and ESS from {LOWEST_ESS}")
-        return table, notes
+        return table, notes + verdict
+
+    def _verdict(self) -> tuple[NDArray[np.bool_], list[str]]:
+        """Which rows can be trusted, and footnotes on that."""
+        limit, size = highest_rhat(len(self)), np.fmin(self["ess_bulk"], self["ess_tail"])
+        trusted = (self["rhat"] <= limit) & (size >= LOWEST_ESS)
+        note = f"* in doubt: needs R-hat up to {limit:.4g} and ESS from {LOWEST_ESS}"
+        return trusted, [] if trusted.all() else [note]
 
     def _cell(self, column: str, row: int) -> str:
         value, digits = self.columns[column][row], 4.0
@@ -125,7 +132,7 @@ def summary(
     draws, found = named_columns(draws)
     data, names = Draws(draws, dependent, threads), found if names is None else names
     if names is None:
-        labels = list(map(data.label, range(data.size)))
+        labels = data.labels()
     else:
         labels = [names] if isinstance(names, str) else list(map(str, names))
     if len(labels) != data.size:
@@ -133,7 +140,7 @@ def summary(
     described = {
         "mean": Request("mean"),
         "sd": Request("sd"),
-        **{f"q{level:02}": Request("quantile", high=level / 100) for level in (5, 50, 95)},
+        **{f"q{level:02}": Request("quantile", high=level / 100) for level in LEVELS},
     }
     results = data.measure(*described.values(), Request("ess"), *CONVERGENCE)
     columns, judged = dict(zip(described, results, strict=False)), results[len(described) :]
@@ -143,13 +150,9 @@ def summary(
     return Summary(labels, {name: values.copy() for name, values in columns.items()})
 
 
-def summary_of_points(points: Floats, layout: Layout, dependent: bool) -> Summary:
-    """Of flat points. It is circular for periodic numbers, and has no rows for fixed ones."""
-    labels, circles, varying = layout.labels(), layout.circles, layout.varying
-    if not varying.all():
-        points, labels = points[..., varying], list(itertools.compress(labels, varying))
-        circles = circles._replace(columns=np.cumsum(varying)[circles.columns] - 1)
-    points = circles.unwrapped(points)
-    table = summary(points, names=labels, dependent=dependent)
-    circles.make_circular(table.columns, points)
+def summary_of_chains(found: ResultColumns, dependent: bool) -> Summary:
+    """It is circular for the periodic columns."""
+    draws = found.circles.unwrapped(found.draws)
+    table = summary(draws, names=found.labels, dependent=dependent)
+    found.circles.make_circular(table.columns, draws)
     return table

@@ -1,23 +1,24 @@
 """What results with weighted draws share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastmc._runtime import checks
 from fastmc._runtime.core import Stream, draw_key
 from fastmc._runtime.types import Floats, Integers, Seed
-from fastmc.diagnostics._native.column_view import named_columns
-from fastmc.diagnostics._summary import Summary
+from fastmc.diagnostics._estimate import Estimate
+from fastmc.diagnostics._result_columns import ResultColumns, result_columns
+from fastmc.diagnostics._summary import LEVELS, Summary
 from fastmc.diagnostics._to_arviz import Additions, Dims, Function, to_arviz
 from fastmc.model._derived.methods import FunctionsOfDraws
+from fastmc.model._map_rows import map_rows
 
 
 class WeightedResult(FunctionsOfDraws):
     """Its draws lie along one axis, and so do the results of `map` and `predict`."""
-
-    log_weights: Floats
 
     def _shares(self) -> Floats:
         """The weights, which sum to one."""
@@ -37,21 +38,44 @@ class WeightedResult(FunctionsOfDraws):
         return {}
 
     def _weighted(self) -> Any:
-        return self.log_weights > -np.inf
+        return self._shares() > 0
 
     def _ess(self) -> float:
         return 1 / float(self._shares() @ self._shares())
 
-    def _columns(self, values: Any) -> tuple[Floats, list[str]]:
-        """Of the draws, or of what `map` or `predict` gave, with their labels."""
-        if values is None:
-            return self._flat_draws(), self._layout.labels()
-        parts = values if isinstance(values, Mapping) else {"x": values}
-        arrays = {name: checks.floats("values", part)[None] for name, part in parts.items()}
-        if any(array.shape[:2] != (1, len(self.log_weights)) for array in arrays.values()):
-            raise ValueError(f"values must have a row for each of {len(self.log_weights)} draws")
-        columns, labels = named_columns(arrays)
-        return columns[0], labels or []
+    def _columns(self, values: Any) -> ResultColumns:
+        """As one chain, without the draws of no weight, whose values may be NaN."""
+        kept = self._shares() > 0
+        if values is not None:
+            parts = values if isinstance(values, Mapping) else {"x": values}
+            values = {name: checks.floats("values", part) for name, part in parts.items()}
+            if any(array.shape[:1] != kept.shape for array in values.values()):
+                raise ValueError(f"values must have a row for each of {len(kept)} draws")
+            values = {name: array[None, kept] for name, array in values.items()}
+        return result_columns(self._layout, self._flat_draws()[None, kept], values)
+
+    def expect(self, f: Callable[..., Any]) -> Estimate:
+        """The posterior mean of a function.
+
+        Args:
+            f: As for `Run.expect`.
+
+        Returns:
+            An `Estimate`, whose error includes that of the weights.
+        """
+        weights = self._shares()
+        points = self._flat_draws()[weights > 0]
+        values = map_rows("f", f, self._layout, points)
+        rows = values.reshape(len(points), -1)
+        rows = self._layout.circles.among(rows, points).linearised(rows, weights[weights > 0])
+        return Estimate(*(each.reshape(values.shape[1:])[()] for each in self._mean_of_kept(rows)))
+
+    def _mean_of_kept(self, rows: Floats) -> tuple[Floats, Floats]:
+        """As `_mean`, given a row for each draw that has weight."""
+        kept = self._shares() > 0
+        values = np.zeros((len(kept), rows.shape[1]))
+        values[kept] = rows
+        return self._mean(values)
 
     def summary(self, values: Any = None) -> Summary:
         """Weighted mean, sd, quantiles and standard error of the mean, for every number.
@@ -65,21 +89,19 @@ class WeightedResult(FunctionsOfDraws):
         Raises:
             ValueError: If `values` does not have a row for each draw.
         """
-        (draws, labels), weights = self._columns(values), self._shares()
+        (draws,), labels, circles = self._columns(values)
+        weights = self._shares()[self._shares() > 0]
         with np.errstate(under="ignore"):
-            draws = np.where(weights[:, None] > 0, draws, 0)
-            circles = self._layout.circles if values is None else None
-            draws = draws if circles is None else circles.unwrapped(draws, weights)
-            mean, error = self._mean(draws)
+            draws = circles.unwrapped(draws, weights)
+            mean, error = self._mean_of_kept(draws)
             columns = {"mean": mean, "sd": np.sqrt(weights @ (draws - mean) ** 2)}
             order = np.argsort(draws, 0)
             shares, across = np.cumsum(weights[order], 0), np.arange(len(mean))
-            for level in (5, 50, 95):
+            for level in LEVELS:
                 rows = order[np.argmax(shares >= level / 100, 0), across]
                 columns[f"q{level:02}"] = draws[rows, across]
             columns["mcse"] = error
-            if circles is not None:
-                circles.make_circular(columns, draws, weights)
+            circles.make_circular(columns, draws, weights)
             note = "log evidence {:.3f} ± {:.3f}; ESS {:.0f}".format(*self._evidence(), self._ess())
         return _Table(labels, columns, note)
 
@@ -133,6 +155,11 @@ class WeightedResult(FunctionsOfDraws):
         levels = (np.argsort(stream.uniform(size)) + stream.uniform(1)) / size
         return np.asarray(np.searchsorted(totals, levels * totals[-1]))
 
+    def _unweighted_columns(self, values: Any) -> ResultColumns:
+        """As `_columns`, for draws of equal weight."""
+        found, ranks = self._columns(values), np.cumsum(self._shares() > 0) - 1
+        return found._replace(draws=found.draws[:, ranks[self._equal_weights(None, 0)]])
+
 
 class _Table(Summary):
     """Without the columns that judge chains."""
@@ -141,10 +168,5 @@ class _Table(Summary):
         super().__init__(names, columns)
         self._note = note
 
-    def _table(self, most: int) -> tuple[list[list[str]], list[str]]:
-        table = [["", *self.columns]]
-        for row, name in enumerate(self.names[:most]):
-            cells = [self._cell(column, row) for column in self.columns]
-            table.append([name if name.isprintable() else repr(name), *cells])
-        notes = [f"({most} of {len(self)} rows; print it to see all)"] * (len(self) > most)
-        return table, [*notes, self._note]
+    def _verdict(self) -> tuple[NDArray[np.bool_], list[str]]:
+        return np.ones(len(self), bool), [self._note]

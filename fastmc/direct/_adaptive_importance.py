@@ -60,7 +60,8 @@ def adaptive_importance(
         `WeightedDraws`, whose `proposal` is the best fit.
 
     Raises:
-        ValueError: If a parameter is an integer, or all weights of a round are zero.
+        ValueError: If a parameter is an integer, a constraint such as `Simplex` ties numbers
+            together, or all weights of a round are zero.
 
     Warns:
         ConvergenceWarning: If the weights cannot be trusted.
@@ -71,6 +72,12 @@ def adaptive_importance(
     target, source = _starting_pair(log_prob, proposal, df)
     if source.layout.integers.any() or target.layout.integers.any():
         raise ValueError("adaptive_importance needs continuous parameters, but some are integers")
+    for entry, constraint in zip(target.layout.entries, target.transform.constraints, strict=True):
+        if constraint._free_size < constraint.value.size:
+            raise ValueError(
+                f"{entry.name} is a {type(constraint).__name__}, whose numbers are tied together, "
+                "so no Student's t fits it; use importance with a proposal on it, or fm.sample"
+            )
     if round_size is None:
         round_size = max(4000, 200 * source.size * count)
     round_size = checks.count("round_size", round_size, 10 * (source.size + 1))
@@ -184,7 +191,7 @@ def _refit(
             if (mass := share.sum()) < 1e-100:
                 continue
             share = share / mass
-            ess = Weights(len(share), 0.0, 1.0, np.sum(share**2)).ess
+            ess = 1 / np.sum(share**2)
             pull = share * (df + size) / (df + part._squared_distance(points))
             mean = pull @ points / pull.sum()
             trust = ess / (ess + size + 1)

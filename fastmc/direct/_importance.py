@@ -14,7 +14,6 @@ from fastmc._runtime.threads import choose_threads
 from fastmc._runtime.types import Floats, Key, Seed
 from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.diagnostics._estimate import Estimate
-from fastmc.diagnostics._weighted import WeightedResult
 from fastmc.direct._common.proposal import Draws, PointDistribution, shaped
 from fastmc.direct._common.weigh import Weigher, match
 from fastmc.direct._expect import as_estimate
@@ -29,15 +28,13 @@ from fastmc.trace._tape.compile import compile_tape
 
 # The variance is infinite from a shape of 0.5, which a finite sample tends to underestimate.
 _DOUBTFUL_SHAPE = 0.4
-_HARMLESS_WEIGHT = (
-    4  # times the mean. The shape has no scale, and so can be large for even weights.
-)
+_HARMLESS_WEIGHT = 4  # times the mean; the shape has no scale, and can be large for even weights
 _FEWEST_EFFECTIVE = 20
 _CHUNK = 8192
 _LANES = 256
 
 
-class WeightedDraws(Draws, WeightedResult):
+class WeightedDraws(Draws):
     """The result of importance sampling.
 
     Attributes:
@@ -83,7 +80,7 @@ class WeightedDraws(Draws, WeightedResult):
         """The mean of a function under the target.
 
         Args:
-            f: A function that takes a point as `log_prob` does, and returns a number or an array.
+            f: As for `Run.expect`.
             self_normalized: If false, the result is the unbiased estimate of the integral of `f *
                 exp(log_prob)`, which is that mean only if `log_prob` is normalised.
             vectorized: Whether `f` takes points stacked along a first axis.
@@ -104,6 +101,8 @@ class WeightedDraws(Draws, WeightedResult):
             raise ValueError(f"f must return at least one number, got shape {function.shape}")
         checks.fits_in_memory("the values of f", 8 * len(rows) * function.width, "return fewer")
         values = function.values(rows)
+        if self_normalized:
+            values = self._layout.circles.among(values, rows).linearised(values, weights)
         variance = np.zeros(function.width)
         with np.errstate(all="ignore"):
             mean = weights @ values
@@ -138,9 +137,6 @@ class WeightedDraws(Draws, WeightedResult):
 
     def _shares(self) -> Floats:
         return self.weights
-
-    def _evidence(self) -> tuple[float, float]:
-        return self.log_evidence, self.log_evidence_stderr
 
     def _warn_of_problems(self) -> None:
         size = len(self._rows)

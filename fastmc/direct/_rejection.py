@@ -10,13 +10,11 @@ from fastmc._runtime import checks
 from fastmc._runtime.core import Stream, draw_key
 from fastmc._runtime.progress import progress_bar
 from fastmc._runtime.types import Floats, Seed
-from fastmc.direct._common.proposal import Draws, next_key
+from fastmc.direct._common.proposal import Draws, next_key, shaped
 from fastmc.direct._common.weigh import Weigher, match
 from fastmc.direct._rejection_bound import greatest_log_weight
 from fastmc.model._contract import rerun_if_wrong
-from fastmc.model._map_rows import (
-    BATCH_NUMBERS,
-)
+from fastmc.model._map_rows import BATCH_NUMBERS
 from fastmc.model._parameters.layout import Layout
 
 # A bound may be short by this much, as when it is rounded. No feasible sample could show the bias.
@@ -47,6 +45,12 @@ class AcceptedDraws(Draws):
         chance = (size - 1) / (proposals - 1) if size > 1 else self.acceptance_rate
         self.log_evidence = log_bound + math.log(chance)
         self.log_evidence_stderr = math.sqrt(max(1 - chance, 1 / proposals) / size)
+
+    def _shares(self) -> Floats:
+        return np.full(len(self._rows), 1 / len(self._rows))
+
+    def _ess(self) -> float:
+        return len(self._rows)
 
     def __repr__(self) -> str:
         return (
@@ -224,7 +228,7 @@ class _Sieve:
             f"so {self.size} draws would pass the cap of max_proposals={self.cap}. Use a closer "
             "proposal or a tighter bound, raise the cap, or turn to importance sampling or MCMC"
         )
-        error.draws = Draws(rows, self.layout).draws  # type: ignore[attr-defined]
+        error.draws = shaped(rows, self.layout)  # type: ignore[attr-defined]
         return error
 
 

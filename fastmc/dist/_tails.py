@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastmc._runtime.types import Shape
-from fastmc.dist._base import Distribution, Noise, choose, is_known, surely
+from fastmc.dist._base import Distribution, Noise, choose, is_known, replace_where, surely
 from fastmc.dist._large import betaln
 from fastmc.dist._special import gammaln, look_up, row_starts, special
 
@@ -151,6 +151,8 @@ def search_count(law: Distribution, q: Any, upper: bool) -> Any:
     count = low - 1 + np.zeros(np.broadcast_shapes(np.shape(q), law._batch_shape()))
     for bit in reversed(range(_COUNT_BITS if bits is None else bits)):
         count = count + is_short(count + 2.0**bit) * 2.0**bit
+    if bits is None:  # floats hold no larger counts one by one
+        return replace_where(count - low >= 2.0**_COUNT_BITS - 2, np.nan, count + 1)
     return count + 1
 
 

@@ -11,7 +11,8 @@ from fastmc._runtime import checks
 from fastmc._runtime.types import Floats, Seed
 from fastmc.diagnostics._convergence import standard_error
 from fastmc.diagnostics._estimate import Estimate
-from fastmc.diagnostics._summary import Summary, summary, summary_of_points
+from fastmc.diagnostics._result_columns import result_columns
+from fastmc.diagnostics._summary import Summary, summary_of_chains
 from fastmc.diagnostics._to_arviz import Additions, Dims, Function, to_arviz
 from fastmc.mcmc._core.sampler import Execution, Record
 from fastmc.mcmc._drive import Driver
@@ -68,17 +69,6 @@ class Run(FunctionsOfDraws):
     def __reduce__(self) -> tuple[Any, ...]:
         return Run, (self._layout, self._record, self.mode, self.dependent, self.tuning)
 
-    def keys(self) -> list[str]:
-        """The names of the parameters."""
-        return [entry.name for entry in self._layout.entries]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.keys())
-
-    def __getitem__(self, name: str) -> Any:
-        entry = self._layout.entry(name)
-        return Layout([entry], False).unflatten(self._record.points)
-
     @property
     def tuning(self) -> list[dict[str, Any]]:
         """For each chain, what warm-up arrived at, as arguments for the same kind of kernel."""
@@ -107,15 +97,15 @@ class Run(FunctionsOfDraws):
         Returns:
             A `Summary`.
         """
-        if values is not None:
-            return summary(values, dependent=self.dependent)
-        return summary_of_points(self._record.points, self._layout, self.dependent)
+        found = result_columns(self._layout, self._record.points, values)
+        return summary_of_chains(found, self.dependent)
 
     def expect(self, f: Callable[..., Any]) -> Estimate:
         """The posterior mean of a function.
 
         Args:
-            f: It takes one point as `log_prob` does, and returns a number or an array.
+            f: It takes a point as for `map`, and returns a number or an array. Where it returns a
+                `Periodic` parameter itself, in any units, the mean is circular.
 
         Returns:
             An `Estimate`, whose error allows for the autocorrelation of the draws.
@@ -134,6 +124,9 @@ class Run(FunctionsOfDraws):
             part = function(rows)
             parts.append(part.reshape(chains, len(rows) // chains, *part.shape[1:]))
         values = np.concatenate(parts, 1) if parts[1:] else parts[0]
+        columns = values.reshape(chains, draws, -1)
+        columns = self._layout.circles.among(columns, points).linearised(columns)
+        values = columns.reshape(values.shape)
         return Estimate(values.mean((0, 1)), standard_error(values, self.dependent))
 
     def save(self, path: str | os.PathLike[str]) -> None:

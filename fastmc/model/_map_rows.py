@@ -103,6 +103,7 @@ class RowFunction:
             raise TypeError(f"{name} must be a function, got {function!r}")
         choose_threads(threads, 1)
         self.name, self.function, self.layout, self.pilot = name, function, layout, pilot
+        self.arguments = layout.arguments_of(function)
         self.vectorized = self.takes_batches = bool(vectorized)
         advice = "If it takes points stacked along a first axis, pass vectorized=True."
         self.contract = Contract(name, advice="" if vectorized is None else advice, warns=False)
@@ -139,7 +140,10 @@ class RowFunction:
     def apply(self, scope: Scope | None, points: Any) -> Any:
         """Calls the function, traced if there is a scope."""
         function = self.function if scope is None else scope.adopt(self.function)
-        return self.layout.call(function, points)
+        if self.arguments is None:
+            return self.layout.call(function, points)
+        values = self.layout.split(points)
+        return function(**{name: values[name] for name in self.arguments})
 
     def body(self, scope: Scope, flat: Any) -> list[Any]:
         return [self.apply(scope, flat[None] if self.vectorized else flat)]

@@ -70,6 +70,8 @@ class _MarginalSpace(Space):
 class _Walk(RandomWalk):
     """The filter draws from the chain's own stream, so that a snapshot holds its state too."""
 
+    _tether = None  # a symmetric step keeps the law of an angle, and `tune` unwraps its path
+
     def _stepper(self, density: Density, stream: Stream) -> Stepper:
         assert isinstance(density, MarginalDensity)
         density.draw_from(stream)

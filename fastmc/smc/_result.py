@@ -95,6 +95,9 @@ def _weighted_estimate(function: RowFunction, states: Floats, log_weights: Float
 class _OneArgument(Layout):
     """A dict state is one argument, where the dict of a `log_prob` is several."""
 
+    def arguments_of(self, function: Callable[..., Any]) -> None:
+        return None
+
     def call(self, function: Callable[..., Any], flat: Any) -> Any:
         return function(self.unflatten(flat))
 

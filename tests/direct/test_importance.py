@@ -158,3 +158,35 @@ def test_adaptation_from_a_constrained_dict_and_from_a_number():
     assert direct.adaptive_importance(kernel, dist.Normal(4), 500, rng=1).draws.shape == (500,)
     with pytest.raises(ValueError, match="continuous"):
         direct.adaptive_importance(kernel, dist.Poisson(3), 100)
+
+
+@pytest.mark.parametrize("size", [5000, 40_000])  # drawn by NumPy, and by a tape
+@pytest.mark.parametrize("proposal", [dist.VonMises(1, 2.5), stats.vonmises(1, loc=-3)])
+def test_a_periodic_proposal_covers_a_periodic_target(proposal, size):
+    target = fm.Target(lambda x: 3 * np.cos(x - 6), fm.Periodic(1.0, 0, 2 * np.pi))
+    result = direct.importance(target, proposal, size, rng=1)
+    exact = np.log(2 * np.pi * special.i0(3))
+    assert abs(result.log_evidence - exact) < 4.5 * result.log_evidence_stderr
+    value, error = result.expect(lambda x: x)
+    assert abs(value - 6) < 4.5 * error < 0.2
+
+
+@pytest.mark.parametrize(
+    "init", [fm.Simplex([0.5, 0.5]), fm.SumToZero([0.0, 0.0]), fm.Covariance(np.eye(2))], ids=repr
+)
+def test_a_proposal_must_keep_the_equalities_of_a_constraint(init):
+    target, kind = fm.Target(kernel, init), type(init).__name__
+    proposal = dist.Uniform(0, np.ones(init.value.shape))
+    with pytest.raises(ValueError, match=f"x is a {kind}, but the draws of the proposal are not"):
+        direct.importance(target, proposal, 100)
+    with pytest.raises(ValueError, match=f"x is a {kind}, but the draws of the proposal are not"):
+        direct.rejection(target, proposal, 0.0, 100)
+    with pytest.raises(ValueError, match=f"x is a {kind}, whose numbers are tied"):
+        direct.adaptive_importance(kernel, init, 100)
+
+
+def test_a_summary_leaves_out_what_a_constraint_fixes():
+    target = fm.Target(dist.LKJ(2, 2).logpdf, fm.Correlation(np.eye(2)))
+    table = direct.importance(target, dist.LKJ(2), 10_000, rng=1).summary()
+    assert table.names == ["x[0, 1]", "x[1, 0]"]
+    assert table["sd"] == pytest.approx(5**-0.5, abs=0.012)

@@ -200,3 +200,13 @@ def test_a_density_that_is_not_log_concave_is_an_error(log_prob, domain, mode):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_accepted_draws_have_the_methods_of_other_results():
+    prior = {"p": dist.Beta(2, 3), "q": dist.Normal()}
+    result = direct.rejection_from_prior(lambda p, q: np.log(p), prior, 4000, log_bound=0.0, rng=1)
+    value, error = result.expect(lambda p: p)
+    assert abs(value - 0.5) < 4.5 * error
+    assert error == pytest.approx(stats.beta(3, 3).std() / 4000**0.5, 0.05)
+    assert result.summary()["p"]["mean"] == pytest.approx(value)
+    assert list(result) == ["p", "q"]

@@ -261,3 +261,8 @@ def test_masks_and_bad_input():
         dist.Truncated(dist.Dirichlet([1, 1]), 0, 1)
     with pytest.raises(TypeError, match="for one variable"):
         dist.Dirichlet([1, 1]).cdf([0.5, 0.5])
+
+
+def test_a_quantile_beyond_the_counts_that_floats_hold_is_nan():
+    assert np.isnan([dist.Poisson(1e17).ppf(0.5), dist.Geometric(1e-20).ppf(0.5)]).all()
+    assert dist.Geometric(1e-15).ppf(0.5) == pytest.approx(np.log(2) * 1e15)

@@ -98,3 +98,15 @@ def test_the_neck_of_a_funnel_is_named():
 
     with pytest.warns(fm.ConvergenceWarning, match=r"boundary of tau\."):
         fm.laplace(log_prob, {"tau": fm.Positive(1), "z": np.ones(8)})
+
+
+@pytest.mark.parametrize("level", [0.0, -1000.0])
+def test_the_best_point_on_a_boundary_has_its_true_value(level):
+    def log_prob(s, y):
+        return level - (s + 1) ** 2 - y**2
+
+    with pytest.warns(fm.ConvergenceWarning, match="boundary of s"):
+        fit = fm.laplace(log_prob, {"s": fm.Positive(1.0), "y": 1.0})
+    assert fit.mode == "traced"
+    assert fit.log_prob == pytest.approx(level - 1, abs=1e-6)
+    assert fit.x == pytest.approx({"s": 0, "y": 0}, abs=1e-3)

@@ -85,6 +85,26 @@ def test_summary_is_circular(kappa):
     assert row["rhat"] < 1.01
 
 
+@pytest.mark.parametrize("method", ["sample", "nested"])
+def test_an_angle_that_a_function_returns_stays_circular(method):
+    def log_prob(x, a):
+        return around(8, 6.2)(a) - x**2 / 2
+
+    if method == "sample":
+        result = fm.sample(log_prob, {"x": 0.0, "a": fm.Periodic(1, 0, TURN)}, rng=1)
+    else:
+        prior = {"x": dist.Normal(), "a": dist.Uniform(0, TURN)}
+        result = fm.nested(log_prob, prior, periodic="a", rng=1)
+    value, error = result.expect(lambda a: [a, 90 - np.degrees(a), np.cos(a - 6.2), a < 3])
+    exact = [6.2, 90 - np.degrees(6.2), special.i1e(8) / special.i0e(8)]
+    exact.append(stats.vonmises(8).sf(TURN - 6.2))
+    assert np.all(np.abs(value - exact) < 4.5 * error)
+    row = result.summary(result.map(lambda a: {"degrees": np.degrees(a)}))["degrees"]
+    for name in ("mean", "sd", "q05", "q95", "mcse"):
+        assert row[name] == pytest.approx(np.degrees(result.summary()["a"][name]))
+    assert error[0] == pytest.approx(np.radians(row["mcse"]), 0.2)
+
+
 def test_saved_runs_and_checkpoints_stay_circular(tmp_path):
     def sample(draws, **options):
         return fm.sample(around(30), fm.Periodic(1, 0, TURN), draws=draws, rng=5, **options)

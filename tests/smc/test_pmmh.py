@@ -118,3 +118,16 @@ def test_a_model_in_python_and_its_exceptions():
 def test_bad_input(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         short(**options)
+
+
+def test_a_periodic_parameter():
+    """The state is a constant, so the posterior is a von Mises law across the seam."""
+
+    def turned(angle):
+        return fm.StateSpace(0.0, lambda x: x, lambda x: fm.dist.VonMises(1.0, angle))
+
+    seen, init = np.array([3.0, -2.9, 2.7]), fm.Periodic(0.0, -np.pi, np.pi)
+    run = fm.smc.pmmh(turned, seen, init, log_prior=lambda a: 0.0, particles=1, draws=8000, rng=1)
+    total = np.exp(1j * seen).sum()
+    found = run.expect(lambda angle: np.cos(angle - np.angle(total)))
+    assert abs(found.value - special.i1(abs(total)) / special.i0(abs(total))) < 4.5 * found.stderr

@@ -79,6 +79,9 @@ class Draws:
     def label(self, column: int) -> str:
         return checks.element_name("x", np.unravel_index(column, self.shape))
 
+    def labels(self) -> list[str]:
+        return list(map(self.label, range(self.size)))
+
     def void_stuck(
         self, results: Sequence[Floats], label: Callable[[int], str] | None = None
     ) -> None:

@@ -22,6 +22,7 @@ from fastmc.trace._tape.tape import Tape
 from fastmc.trace._trace import Scope
 
 _BLOCK_NUMBERS = 2**15
+_PILOT_DRAWS = 8
 _STEP = 128  # points that are made and weighed together, in the fastest cache
 _FEWEST_TO_TRACE = 20_000  # numbers; NumPy draws fewer in less time than a trace takes
 
@@ -34,8 +35,8 @@ def match(log_prob: Any, name: str, proposal: Any) -> tuple[PreparedTarget, Poin
             raise ValueError(f"{name} has the keys {list(proposal)}, but the target has {names}")
         proposal = {key: proposal[key] for key in names}
     source = PointDistribution(name, proposal)
+    pilot = source.rows(PILOT_KEY, _PILOT_DRAWS)
     if not isinstance(log_prob, Target):
-        pilot = source.rows(PILOT_KEY, 8)
         values = source.layout.split(np.nan_to_num(pilot[np.argmax(np.isfinite(pilot).all(1))]))
         init = {k: Integer(x) if x.dtype.kind == "i" else x for k, x in values.items()}
         return prepare(log_prob, init if source.layout.is_dict else init["x"]), source
@@ -46,6 +47,13 @@ def match(log_prob: Any, name: str, proposal: Any) -> tuple[PreparedTarget, Poin
         raise ValueError(f"{name} draws the shapes {shapes[0]}, but the target takes {shapes[1]}")
     if (layout.integers & ~source.layout.integers).any():
         raise ValueError(f"the target takes integers, so {name} must be discrete for those")
+    pilot = pilot[np.isfinite(pilot).all(1)]
+    for entry, constraint in zip(layout.entries, log_prob._transform.constraints, strict=True):
+        if not all(constraint._spans(x[entry.span].reshape(entry.shape)) for x in pilot):
+            kind = type(constraint).__name__
+            raise ValueError(f"{entry.name} is a {kind}, but the draws of the {name} are not")
+    if len(pilot):
+        source.wrap_into(layout.circles, pilot)
     return prepare(log_prob), source
 
 

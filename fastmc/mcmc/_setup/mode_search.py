@@ -21,6 +21,8 @@ from fastmc.trace._graph.graph import Graph
 
 # Inverse temperatures. At 1/9 a normal density is three times as wide.
 _SCHEDULES = {"overdispersed": np.full(30, 1 / 9), "anneal": np.geomspace(0.01, 10, 500)}
+# For each coordinate. Far beyond the last number before a bound, it would swamp the density.
+_MOST_LOG_JACOBIAN = 1e4
 
 
 def jacobian_space(transform: Transform) -> Space | None:
@@ -67,6 +69,8 @@ def objective_of(
         if other is None:
             return value, slope
         term, tilt = other(free, gradient)
+        if abs(term) > _MOST_LOG_JACOBIAN * len(free):
+            value = -np.inf
         return value - term, slope - tilt if gradient else None
 
     return objective

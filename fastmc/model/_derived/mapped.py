@@ -1,6 +1,5 @@
 """A function with one result or a dict of them, at every draw."""
 
-import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,21 +16,6 @@ _SLAB = 1 << 19  # numbers that are held at a time beside the result
 _TYPES = {"b": np.bool, "i": np.int64, "u": np.int64}
 
 
-def _arguments_of(function: Callable[..., Any], layout: Layout) -> list[str] | None:
-    """The entries of a dict that the function names, or None if it takes the whole point."""
-    try:
-        parameters = inspect.signature(function).parameters if layout.is_dict else None
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return None
-    if parameters is None or any(x.kind is x.VAR_KEYWORD for x in parameters.values()):
-        return None
-    names = [entry.name for entry in layout.entries]
-    for name, each in parameters.items():
-        if name not in names and each.default is each.empty and each.kind != each.VAR_POSITIONAL:
-            raise TypeError(f"the function asks for {name!r}, but the parameters are {names}")
-    return [name for name in names if name in parameters]
-
-
 class Joined(RowFunction):
     """A function with one result or a dict of them, as a function with one flat result."""
 
@@ -43,7 +27,6 @@ class Joined(RowFunction):
         self.count = math.prod(points.shape[:-1])
         if not self.count:
             raise ValueError("there are no draws yet")
-        self.arguments = _arguments_of(function, layout)
         self.shapes: dict[Any, Shape] = {}  # by key, which is None for a single result
         self.types: dict[Any, Any] = {}
         places = evenly_spaced(self.count, STARTS)
@@ -51,12 +34,7 @@ class Joined(RowFunction):
         super().__init__(name, function, layout, pilot, self.count, threads)
 
     def parts(self, scope: Scope | None, flat: Any) -> dict[Any, Any]:
-        function = self.function if scope is None else scope.adopt(self.function)
-        if self.arguments is None:
-            result = self.layout.call(function, flat)
-        else:
-            values = self.layout.split(flat)
-            result = function(**{name: values[name] for name in self.arguments})
+        result = super().apply(scope, flat)
         if not isinstance(result, Mapping):
             return {None: result}
         if not result or None in result:

@@ -1,6 +1,6 @@
 """`map` and `predict`, as methods of a result. What they need loads at their first call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,16 @@ class FunctionsOfDraws:
     def _weighted(self) -> Any:
         """Which draws have any weight, or None for all."""
         return None
+
+    def keys(self) -> list[str]:
+        """The names of the parameters."""
+        return [entry.name for entry in self._layout.entries]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __getitem__(self, name: str) -> Any:
+        return Layout([self._layout.entry(name)], False).unflatten(self._flat_draws())
 
     def map(self, f: Callable[..., Any], *, threads: int | None = None) -> Any:
         """A function of the parameters, at every draw. It is traced, and runs natively.

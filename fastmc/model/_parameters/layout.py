@@ -1,5 +1,6 @@
 """How a point shaped like `init` lies in one flat array."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -83,6 +84,23 @@ class Layout:
         """Calls a function that takes a point as `log_prob` does."""
         point = self.unflatten(flat)
         return function(**point) if self.is_dict else function(point)
+
+    def arguments_of(self, function: Callable[..., Any]) -> list[str] | None:
+        """The entries of a dict that the function names, or None if it takes the whole point."""
+        try:
+            parameters = inspect.signature(function).parameters if self.is_dict else None
+        except (TypeError, ValueError):  # some built-in functions have no signature
+            return None
+        if parameters is None or any(x.kind is x.VAR_KEYWORD for x in parameters.values()):
+            return None
+        names = [entry.name for entry in self.entries]
+        for name, each in parameters.items():
+            if name in names or each.default is not each.empty or each.kind is each.VAR_POSITIONAL:
+                continue
+            if hasattr(function, "__wrapped__"):  # the wrapper may supply it
+                return None
+            raise TypeError(f"the function asks for {name!r}, but the parameters are {names}")
+        return [name for name in names if name in parameters]
 
     def flatten(self, name: str, point: Any) -> Floats:
         if not self.is_dict:
