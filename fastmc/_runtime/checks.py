@@ -42,8 +42,10 @@ def number(name: str, value: Any, above: float = -math.inf, below: float = math.
 
 def floats(name: str, value: Any) -> Floats:
     """A C-contiguous float64 array, which may be the caller's own and so must not be written."""
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray:
-        return value
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        flags = value.flags  # `carray` would warn of a broadcast array
+        if flags.c_contiguous and flags.aligned:
+            return value
     try:
         if isinstance(value, np.ndarray) and hasattr(value, "filled"):  # spares loading numpy.ma
             value = np.ma.filled(value.astype(np.float64), np.nan)

@@ -29,7 +29,8 @@ cdef object FLOAT = np.dtype(np.float64), ARRAY = np.ndarray, present_delegate =
 cdef bint _is_ready(array, shape) except -1:
     return (
         type(array) is ARRAY and array.dtype is FLOAT and array.shape == shape
-        and array.flags.carray
+        and array.flags.c_contiguous
+        and array.flags.aligned
     )
 
 

@@ -1,8 +1,5 @@
 """Resampling on its own."""
 
-from typing import Any
-
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fastmc._runtime import checks
@@ -10,7 +7,6 @@ from fastmc._runtime.core import draw_key
 from fastmc._runtime.types import Integers, Seed
 from fastmc.smc._resampling.schemes import METHODS, draw_indices
 
-_FLOAT = np.dtype(np.float64)
 _SURELY_FITS = 2**24
 
 
@@ -37,10 +33,7 @@ def resample(
     Raises:
         ValueError: If a weight is negative or not finite, or all are zero.
     """
-    array: Any = weights
-    # Converting what needs no conversion would cost as much as a thousand weights.
-    if not (type(array) is np.ndarray and array.dtype is _FLOAT and array.flags.carray):
-        array = checks.floats("weights", weights)
+    array = checks.floats("weights", weights)
     if array.ndim != 1:
         raise ValueError(f"weights must be a vector, got shape {array.shape}")
     scheme = METHODS.index(checks.choice("method", method, METHODS))

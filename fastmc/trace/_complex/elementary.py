@@ -218,8 +218,6 @@ def _checked_log(z: Any) -> Any:
     return _log(z)
 
 
-
-
 _SAME_AS_NUMPY = "exp sqrt sin cos tan sinh cosh tanh isfinite isnan isinf".split()  # noqa: SIM905
 _INVERTED = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _CMATH: dict[str, Callable[..., Any]] = {

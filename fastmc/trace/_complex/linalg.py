@@ -53,8 +53,6 @@ COMPLEX.update({"matmul": _bilinear(np.matmul), np.einsum: _einsum})
 complex_rule(np.vdot)(lambda a, b: a.ravel().conj() @ traced(a.recorder, b).ravel())
 
 
-
-
 def _eliminate(matrix: Any) -> tuple[list[Any], Any]:
     """Gaussian elimination with pivoting, for a whole stack at once.
 

@@ -171,5 +171,3 @@ class _Joiner:
         if axis:  # np.c_ takes vectors as columns
             return np.concatenate([x if x.ndim > 1 else x.reshape(-1, 1) for x in items], axis)
         return np.concatenate([np.atleast_1d(x) for x in items])
-
-

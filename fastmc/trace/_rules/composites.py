@@ -52,7 +52,9 @@ def _apply_along_axis(
     recorder: Recorder, func1d: Any, axis: int, arr: Any, *args: Any, **kwargs: Any
 ) -> Any:
     rows = np.moveaxis(traced(recorder, arr), axis, -1)
-    results = [traced(recorder, func1d(rows[k], *args, **kwargs)) for k in np.ndindex(rows.shape[:-1])]
+    results = [
+        traced(recorder, func1d(rows[k], *args, **kwargs)) for k in np.ndindex(rows.shape[:-1])
+    ]
     joined = np.stack(results).astype(results[0].dtype)
     added = np.arange(results[0].ndim)
     joined = joined.reshape(rows.shape[:-1] + results[0].shape)

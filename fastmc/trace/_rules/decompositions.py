@@ -22,8 +22,6 @@ _ROUNDING_CUTOFF = 1e-10  # a greater cutoff is meant to drop singular values
 _WORST_BASIS = 1e6  # eigenvectors closer to parallel than this spoil the gradient
 
 
-
-
 def _bound(op: str, params: Any, *operands: Any) -> Any:
     node = operands[0].node.graph.bind(op, tuple(x.node for x in operands), params)
     return operands[0].like(node, (node.size,))

@@ -121,9 +121,7 @@ def _math(
     return implementation
 
 
-def is_close(
-    recorder: Any, a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0
-) -> Any:
+def is_close(recorder: Any, a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
     a, b = traced(recorder, a), traced(recorder, b)
     limit = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
     return ((a == b) | ((abs(a - b) <= limit) & np.isfinite(limit))).item()

@@ -155,10 +155,6 @@ def _argmax(x: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     return first
 
 
-
-
-
-
 @implements("logsumexp")
 def logsumexp(x: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
     if b is not None:

@@ -58,7 +58,9 @@ def _argsort(x: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) ->
     rows = _rows(x, axis)
     values, order = _sorted_with(rows, np.zeros_like(rows, int) + np.arange(rows.shape[-1]))
     if not (stable or kind in ("stable", "mergesort")):
-        exit_if(~(values[..., :-1] < values[..., 1:]), "the order of equal values is NumPy's choice")
+        exit_if(
+            ~(values[..., :-1] < values[..., 1:]), "the order of equal values is NumPy's choice"
+        )
     return np.moveaxis(order, -1, axis or 0)
 
 

@@ -33,8 +33,6 @@ def interval(breaks: Any, x: Traced, side: str = "right") -> Any:
     return np.searchsorted(traced(x.recorder, breaks)[1:-1], x, side)  # type: ignore[call-overload]
 
 
-
-
 def with_axes(x: Any, count: int) -> Any:
     """With that many further axes of length one."""
     return x[(..., *[None] * count)] if count and np.ndim(x) else x
