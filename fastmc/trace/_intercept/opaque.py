@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
+from fastmc.trace._intercept.side_effects import SideEffects
 from fastmc.trace._record.conversions import plain
 from fastmc.trace._record.data_array import Data, unwrap
 from fastmc.trace._record.dispatch import FUNCTIONS, wrapper_for
@@ -18,12 +19,14 @@ DRAWS_RANDOM = "it draws random numbers"
 _IMPURE = frozenset(["logging", "_io", "queue", "tqdm", "_thread", "socket", "sqlite3"])
 _WRITING = ("write", "to_csv", "to_pickle", "to_excel", "to_hdf", "tofile", "touch", "mkdir")
 _OPERATORS = "add sub mul truediv floordiv mod pow matmul and or xor".split()  # noqa: SIM905
+_BINARY = (*_OPERATORS, "lt", "le", "gt", "ge", "eq", "ne")
 
 
 class Adopting(Protocol):
     """What stand-ins need of the `Adopter` that made them."""
 
     data: type[Data]
+    state: SideEffects
     builtins: dict[str, Any]
     dropped: str | None  # the first printing, logging or warning that the trace leaves out
 
@@ -56,9 +59,7 @@ class Opaque:
         if contains_traced((args, kwargs)):
             if wrapper := wrapper_for([original]):
                 return getattr(wrapper.of(adopter.data.recorder, original), name)(*args, **kwargs)
-            if package == "pandas" and (
-                name == "dot" or name.strip("_r") in _OPERATORS + _COMPARISONS
-            ):
+            if package == "pandas" and (name == "dot" or name.strip("_r") in _BINARY):
                 values = adopter.data.wrap(np.asarray(original), True)
                 return getattr(values, name)(*args, **kwargs)
             if package == "scipy":
@@ -106,10 +107,8 @@ class Opaque:
         return hash(self._original)
 
 
-_COMPARISONS = ["lt", "le", "gt", "ge", "eq", "ne"]
 for _name in (
-    *_OPERATORS,
-    *_COMPARISONS,
+    *_BINARY,
     *(f"r{name}" for name in _OPERATORS),
     *"call getitem contains neg pos abs invert next enter exit".split(),  # noqa: SIM905
 ):

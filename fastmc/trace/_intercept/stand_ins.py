@@ -48,6 +48,11 @@ def library_stand_in(adopter: Adopting, value: Any) -> Any:
         return _Ufunc(adopter, value)
     if package == "scipy" and (found := FUNCTIONS["scipy.stand_in"](adopter, value)) is not None:
         return found
+    if package == "pandas":
+        from fastmc.trace._intercept.pandas import pandas_stand_in
+
+        if (found := pandas_stand_in(adopter, value)) is not None:
+            return found
     if package in ("random", "_random", "secrets") or module.startswith("numpy.random"):
         makes_generator = is_function and name in ("default_rng", "RandomState")
         return _seeded_only(value) if makes_generator else _Refusing(DRAWS_RANDOM)

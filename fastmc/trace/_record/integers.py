@@ -51,6 +51,24 @@ def _search(machine: Machine, starts: Floats) -> tuple[int, int, int] | None:
     return int(low), int(high), int(usual)
 
 
+def _machine(point: Node, outputs: list[Node]) -> Machine | None:
+    """None unless the point alone settles the outputs."""
+    if not all(x is point for x in live_nodes(outputs) if x.op == "input"):
+        return None
+    tape = compile_tape([point], outputs)
+    return None if tape.is_random else Machine(tape)
+
+
+def usual_value(recorder: Recorder, node: Node) -> Floats:
+    """At the first of the starts."""
+    if (known := recorder.graph.known_values(node)) is not None:
+        return known
+    point, starts = recorder.starts or (None, ())
+    if point is None or not len(starts) or (machine := _machine(point, [node])) is None:
+        raise Untraceable("a length depends on the parameters")
+    return np.array(machine(np.ravel(starts[0]))[0])
+
+
 def likely_range(recorder: Recorder, node: Node) -> tuple[int, int, int] | None:
     """The least, greatest and usual value of an integer on this path, if they can be found."""
     if recorder.starts is None:
@@ -64,11 +82,9 @@ def likely_range(recorder: Recorder, node: Node) -> tuple[int, int, int] | None:
     for guard in dict.fromkeys([guards, graph.number(1.0)]):
         if (node, guard) not in recorder.ranges:
             recorder.ranges[node, guard] = None
-            if all(x is point for x in live_nodes([node, guard]) if x.op == "input"):
-                tape = compile_tape([point], [node, guard])
-                if not tape.is_random:
-                    rows = np.array([np.ravel(start) for start in starts])
-                    recorder.ranges[node, guard] = _search(Machine(tape), rows)
+            if (machine := _machine(point, [node, guard])) is not None:
+                rows = np.array([np.ravel(start) for start in starts])
+                recorder.ranges[node, guard] = _search(machine, rows)
         if (found := recorder.ranges[node, guard]) is not None:
             return found
     return None

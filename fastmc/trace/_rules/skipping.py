@@ -66,7 +66,9 @@ def may_hold_nan(array: Node) -> bool:
         node = waiting.pop()
         if node.op == "const" and np.isnan(node.graph.values(node)).any():
             return True
-        if node.size > 1 and node not in seen:
+        if node.size == 1:
+            waiting += [arg for arg in node.args if arg.op == "const"]
+        elif node not in seen:
             seen.add(node)
             if node.op in _LIMITED_DOMAIN and not is_non_negative(node.args[0]):
                 return True

@@ -16,6 +16,7 @@ from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.masked_array import Selection, map_elements
 from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._scipy.random_variables import Variable
+from fastmc.trace._wrappers.filtered import Filtered
 
 _DENSITIES = ("logpdf", "pdf", "logpmf", "pmf")
 _TAILS = ("cdf", "sf", "logcdf", "logsf", "ppf", "isf")
@@ -109,7 +110,10 @@ class _Frozen(Opaque):
         else:
             frozen = self._original
             maker, args, kwargs = (getattr(frozen, key, ()) for key in ("dist", "args", "kwds"))
-        operands = (x, *args, *dict(kwargs).values())
+        operands = [
+            value.unwrapped() if isinstance(value, Filtered) else value
+            for value in (x, *args, *dict(kwargs).values())
+        ]
         is_univariate = hasattr(maker, "numargs")
         if not (is_univariate and any(isinstance(value, Selection) for value in operands)):
             return None

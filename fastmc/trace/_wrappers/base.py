@@ -8,6 +8,7 @@ import numpy as np
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.dispatch import apply_ufunc, call
 from fastmc.trace._record.operands import Wrapper
+from fastmc.trace._rules.skipping import REDUCTIONS
 
 ARITHMETIC = {
     "add": np.add,
@@ -29,6 +30,12 @@ COMPARISONS = {
     "ge": np.greater_equal,
     "eq": np.equal,
     "ne": np.not_equal,
+}
+_MOVES = ("transpose", "squeeze", "take")
+# NumPy's functions that call a method of a pandas object. All others drop the labels.
+FORWARDED_BY_PANDAS = {"amax": "max", "amin": "min", "around": "round"} | {
+    name: name
+    for name in (*REDUCTIONS, "cumsum", "cumprod", "argmax", "argmin", "clip", "round", *_MOVES)
 }
 _UNARY = {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
 

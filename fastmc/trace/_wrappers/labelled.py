@@ -20,7 +20,9 @@ from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.skipping import REDUCTIONS, may_hold_nan, reduce_numbers
-from fastmc.trace._wrappers.base import ARITHMETIC, COMPARISONS, WrappedArray
+from fastmc.trace._wrappers.base import ARITHMETIC, COMPARISONS, FORWARDED_BY_PANDAS
+from fastmc.trace._wrappers.filtered import Filtered
+from fastmc.trace._wrappers.methods import AXES, Methods
 
 _REARRANGING = frozenset(
     """head tail reindex shift sort_index reset_index transpose squeeze take drop rename set_axis
@@ -28,17 +30,13 @@ _REARRANGING = frozenset(
 )
 _BINARY = {**ARITHMETIC, **COMPARISONS, "div": np.divide, "divide": np.divide}
 _BINARY |= {"subtract": np.subtract, "multiply": np.multiply}
-# NumPy's functions that call the method of the same name. All others drop the labels.
-_FORWARDED = frozenset([*REDUCTIONS, "cumsum", "cumprod", "argmax", "argmin", "clip", "round"])
-_FORWARDED |= {"transpose", "squeeze", "take"}
-_AXES = {"index": 0, "rows": 0, "columns": 1}
 
 
-def _is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> bool:
     return wrapper_for([value]) is Labelled
 
 
-class Labelled(WrappedArray):
+class Labelled(Methods):
     description = "pandas object"
 
     def __init__(self, array: Traced, axes: Any) -> None:
@@ -60,19 +58,19 @@ class Labelled(WrappedArray):
         return self.array
 
     def example(self) -> Any:
-        return self._positions()
+        return self.positions()
 
-    def _like(self, array: Any) -> "Labelled":
+    def like(self, array: Any) -> "Labelled":
         if array.shape != self.shape:
             raise Untraceable("broadcasting a pandas object to another shape")
         return Labelled(traced(self.recorder, array), self.axes)
 
-    def _positions(self) -> Any:
+    def positions(self) -> Any:
         pandas = sys.modules["pandas"]
         kind = pandas.Series if self.ndim == 1 else pandas.DataFrame
         return kind(np.arange(self.size).reshape(self.shape), *self.axes)
 
-    def _at(self, positions: Any) -> Any:
+    def at_positions(self, positions: Any) -> Any:
         """The values at what pandas has made of the positions, with NaN where it has no value."""
         places = np.asarray(positions, float)
         missing = np.isnan(places)
@@ -80,7 +78,7 @@ class Labelled(WrappedArray):
         values = np.where(missing, np.nan, values) if missing.any() else values
         if not places.size:
             raise Untraceable("an empty pandas object")
-        return Labelled(values, positions.axes) if _is_pandas(positions) else values
+        return Labelled(values, positions.axes) if is_pandas(positions) else values
 
     def _aligned(self, other: "Labelled", axis: int | None, join: str = "outer") -> tuple[Any, Any]:
         if self.ndim < other.ndim:
@@ -88,13 +86,13 @@ class Labelled(WrappedArray):
         axis = None if self.ndim == other.ndim else 1 if axis is None else axis
         own = self.axes if axis is None else [self.axes[axis]]
         if not all(a.equals(b) for a, b in zip(own, other.axes, strict=True)):
-            left, right = self._positions().align(other._positions(), join, axis)
-            self, other = self._at(left), other._at(right)
+            left, right = self.positions().align(other.positions(), join, axis)
+            self, other = self.at_positions(left), other.at_positions(right)
         return self, other.array[:, None] if axis == 0 else other.array
 
     def _conformed(self, other: Any, axis: int | None = None) -> Any:
         """An argument of a method, which keeps the labels of this object."""
-        if not _is_pandas(other):
+        if not is_pandas(other):
             return other
         if np.ndim(unwrap(other)) != self.ndim:
             raise Untraceable("a Series as such an argument of a DataFrame's method")
@@ -104,7 +102,9 @@ class Labelled(WrappedArray):
     def operate(
         cls, recorder: Recorder, ufunc: Any, operands: Any, axis: Any = None, fill_value: Any = None
     ) -> Any:
-        items = [cls.of(recorder, x) if _is_pandas(x) else x for x in operands]
+        if any(isinstance(x, Filtered) for x in operands):
+            return Filtered.operate(recorder, ufunc, operands)
+        items = [cls.of(recorder, x) if is_pandas(x) else x for x in operands]
         if ufunc is np.matmul:
             return cls._product(recorder, *items)
         places = [k for k, x in enumerate(items) if isinstance(x, Labelled)]
@@ -119,35 +119,33 @@ class Labelled(WrappedArray):
         if fill_value is not None:
             a, b = (traced(recorder, x) for x in arrays)
             arrays = [np.where((x != x) & (y == y), fill_value, x) for x, y in ((a, b), (b, a))]
-        return first._like(apply_ufunc(recorder, ufunc, "__call__", arrays, {}))
+        return first.like(apply_ufunc(recorder, ufunc, "__call__", arrays, {}))
 
     @classmethod
     def _product(cls, recorder: Recorder, a: Any, b: Any) -> Any:
         if isinstance(a, Labelled) and isinstance(b, Labelled) and not a.axes[-1].equals(b.axes[0]):
             b = b.reindex(a.axes[-1])
         zeros: Any = [
-            x._positions() * 0 if _is_pandas(x) else np.zeros(np.shape(x)) for x in (a, b)
+            x.positions() * 0 if is_pandas(x) else np.zeros(np.shape(x)) for x in (a, b)
         ]
         labels, product = zeros[0] @ zeros[1], traced(recorder, a) @ traced(recorder, b)
-        return Labelled(product, labels.axes) if _is_pandas(labels) else product
+        return Labelled(product, labels.axes) if is_pandas(labels) else product
 
     @classmethod
     def ufunc(cls, recorder: Recorder, ufunc: Any, method: str, inputs: Any, kwargs: Any) -> Any:
         if method == "__call__" and not kwargs:
             return cls.operate(recorder, ufunc, inputs)
-        if method in ("reduce", "accumulate") or sum(map(_is_pandas, inputs)) > 1:
+        if method in ("reduce", "accumulate") or sum(map(is_pandas, inputs)) > 1:
             raise Untraceable(f"this use of {ufunc.__name__} on a pandas object")
-        arrays = [traced(recorder, x) if _is_pandas(x) else x for x in inputs]
+        arrays = [traced(recorder, x) if is_pandas(x) else x for x in inputs]
         result = apply_ufunc(recorder, ufunc, method, arrays, kwargs)
         if method != "__call__":
             return result
-        return cls.of(recorder, next(filter(_is_pandas, inputs)))._like(traced(recorder, result))
+        return cls.of(recorder, next(filter(is_pandas, inputs))).like(traced(recorder, result))
 
     @classmethod
     def function(cls, recorder: Recorder, function: Any, args: Any, kwargs: Any) -> Any:
-        name = {"amax": "max", "amin": "min", "around": "round"}.get(function.__name__)
-        name = name or function.__name__
-        if name in _FORWARDED and args and _is_pandas(args[0]):
+        if (name := FORWARDED_BY_PANDAS.get(function.__name__)) and args and is_pandas(args[0]):
             if name in REDUCTIONS and len(args) == 1:
                 kwargs = {"axis": None, **({"ddof": 0} if name in ("var", "std") else {}), **kwargs}
             if name == "clip":
@@ -156,7 +154,7 @@ class Labelled(WrappedArray):
             return getattr(cls.of(recorder, args[0]), name)(*args[1:], **kwargs)
 
         def bare(value: Any) -> Any:
-            if not _is_pandas(value):
+            if not is_pandas(value):
                 return value
             return value.array if isinstance(value, Labelled) else np.asarray(unwrap(value))
 
@@ -182,20 +180,24 @@ class Labelled(WrappedArray):
 
     def _get(self, indexer: Callable[[Any], Any], key: Any) -> Any:
         if not contains_traced(key):
-            return self._at(indexer(self._positions())[unwrap(key)])
-        mask = self._mask(key)
-        exit_if(mask & (self.array != self.array), "it selects NaN from a pandas object")
-        return self.array[mask]
+            return self.at_positions(indexer(self.positions())[unwrap(key)])
+        if (known := (mask := self._mask(key)).known()) is not None:
+            return self.at_positions(self.positions()[known])
+        return Filtered(self.array[mask], self.positions())
 
     def _set(self, indexer: Callable[[Any], Any], key: Any, value: Any) -> None:
         array = self.array.copy()
         if contains_traced(key):
             mask = self._mask(key)
-            array[mask] = self._conformed(value)[mask] if _is_pandas(value) else value
+            if isinstance(value, Filtered):
+                if not value.has_rows_of(Filtered(self.array[mask], self.positions())):
+                    raise Untraceable(f"aligning the labels of a {value.description}")
+                value = value.array
+            array[mask] = self._conformed(value)[mask] if is_pandas(value) else value
         else:
-            positions = indexer(self._positions())[unwrap(key)]
-            if _is_pandas(value):
-                value = self._at(positions)._conformed(value)
+            positions = indexer(self.positions())[unwrap(key)]
+            if is_pandas(value):
+                value = self.at_positions(positions)._conformed(value)
             array.flat[np.asarray(positions)] = value
         self.array = array
 
@@ -222,18 +224,18 @@ class Labelled(WrappedArray):
         if makes_values or kwargs.get("inplace") or (name == "get" and len(args) + len(kwargs) > 1):
             raise Untraceable(f"these arguments of a pandas object's .{name}")
         args, kwargs = unwrap(plain((args, kwargs), f"pandas' .{name}"))
-        positions = getattr(self._positions(), name)(*args, **kwargs)
-        result = self._at(positions)
+        positions = getattr(self.positions(), name)(*args, **kwargs)
+        result = self.at_positions(positions)
         return result if fill_value is None else result.where(positions.notna(), fill_value)
 
     def _combine(self, name: str, other: Any, *, axis: Any = None, fill_value: Any = None) -> Any:
         operands = (self, other) if name in _BINARY else (other, self)
         ufunc = _BINARY.get(name) or _BINARY[name[1:]]
-        return self.operate(self.recorder, ufunc, operands, _AXES.get(axis, axis), fill_value)
+        return self.operate(self.recorder, ufunc, operands, AXES.get(axis, axis), fill_value)
 
     def _reduce(self, name: str, axis: Any = 0, *, skipna: bool = True, ddof: float = 1) -> Any:
-        labels = getattr(self._positions(), name)(axis=axis)  # axis=None differs between versions
-        axis = _AXES.get(axis, axis or 0) if _is_pandas(labels) else None
+        labels = getattr(self.positions(), name)(axis=axis)  # axis=None differs between versions
+        axis = AXES.get(axis, axis or 0) if is_pandas(labels) else None
         if skipna and self.array.kind == "f" and may_hold_nan(self.array.node):
             result = reduce_numbers(name, self.array, axis, ddof)
         else:  # as fast as NumPy's own
@@ -243,90 +245,6 @@ class Labelled(WrappedArray):
                 exit_if(result != result, "pandas skips NaN")
         return result if axis is None else Labelled(result, labels.axes)
 
-    def _running(self, function: Any, neutral: int, axis: Any) -> Any:
-        kept, axis = self.array == self.array, _AXES.get(axis, axis or 0)
-        if self.array.kind != "f":
-            return self._like(function(self.array, axis))
-        return self._like(
-            np.where(kept, function(np.where(kept, self.array, neutral), axis), np.nan)
-        )
-
-    def cumsum(self, axis: Any = 0) -> Any:
-        return self._running(np.cumsum, 0, axis)
-
-    def cumprod(self, axis: Any = 0) -> Any:
-        return self._running(np.cumprod, 1, axis)
-
-    def argmax(self) -> Any:
-        return np.argmax(self.fillna(-np.inf).array)
-
-    def argmin(self) -> Any:
-        return np.argmin(self.fillna(np.inf).array)
-
-    def median(self) -> Any:
-        if self.ndim != 1:
-            raise Untraceable("the median of a DataFrame")
-        ordered, count = np.sort(self.array), self.count()  # NaN comes last
-        return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
-
-    def count(self, axis: Any = 0) -> Any:
-        return self.notna().sum(axis)
-
-    def diff(self, periods: int = 1) -> Any:
-        return self != self.shift(periods) if self.array.kind == "b" else self - self.shift(periods)
-
-    def where(self, cond: Any, other: Any = np.nan) -> Any:
-        is_kept = traced(self.recorder, self._conformed(cond)) == 1
-        return self._like(np.where(is_kept, self.array, self._conformed(other)))
-
-    def mask(self, cond: Any, other: Any = np.nan) -> Any:
-        return self.where(traced(self.recorder, self._conformed(cond)) == 0, other)
-
-    def fillna(self, value: Any) -> Any:
-        return self.where(self.notna(), value)
-
-    def clip(self, lower: Any = None, upper: Any = None) -> Any:
-        """A limit that is NaN is no limit."""
-        array = self.array
-        if lower is not None and upper is not None and not np.ndim(lower) + np.ndim(upper):
-            is_reversed = traced(self.recorder, lower) > upper  # pandas swaps two such numbers
-            lower, upper = np.where(is_reversed, upper, lower), np.where(is_reversed, lower, upper)
-        for limit, is_past in ((lower, np.less), (upper, np.greater)):
-            if limit is not None:
-                limit = self._conformed(limit)
-                array = np.where(is_past(self.array, limit), limit, array)
-        return self._like(array)
-
-    def isna(self) -> Any:
-        return self._like(self.array != self.array)
-
-    def notna(self) -> Any:
-        return self._like(self.array == self.array)
-
-    isnull, notnull = isna, notna
-
-    def abs(self) -> Any:
-        return self._like(abs(self.array))
-
-    def round(self, decimals: int = 0) -> Any:
-        return self._like(np.round(self.array, decimals))
-
-    def astype(self, dtype: Any) -> Any:
-        return self._like(self.array.astype(dtype))
-
-    def copy(self, deep: bool = True) -> Any:
-        return self._like(self.array)
-
-    def dot(self, other: Any) -> Any:
-        return self.operate(self.recorder, np.matmul, (self, other))
-
-    def to_numpy(self, dtype: Any = None, copy: bool = False) -> Any:
-        return self.array.astype(self.dtype if dtype is None else dtype)
-
-    def tolist(self) -> Any:
-        return self.array.tolist()
-
-    to_list = tolist
 
 
 class _Indexer:

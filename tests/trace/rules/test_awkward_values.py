@@ -288,7 +288,7 @@ def test_masked_arrays(function):
     (x.reshape(2, 3).T * 2).ravel("K")
     np.dot(M, x)
     np.where(x > 0, M * x, 0)
-    (S * x).rolling(2).sum()
+    (S * x).rolling(2).max()
     (S * x).sum(min_count=9)
 """)
 def test_what_is_not_modelled_is_refused(function):

@@ -1,0 +1,101 @@
+"""`groupby` and `rolling` on a Series whose values are traced. pandas itself forms the groups."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fastmc.trace._graph.node import Untraceable
+from fastmc.trace._record.conversions import plain, traced
+from fastmc.trace._record.data_array import unwrap
+from fastmc.trace._record.exits import exit_if
+
+_BY_SUMS = ("count", "sum", "mean", "var", "std")
+_ONE_BY_ONE = ("max", "min", "prod", "median")
+
+
+class _Unlisted:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise Untraceable(f".{name} of groups or windows that depend on the parameters")
+
+
+class Grouped(_Unlisted):
+    def __init__(self, series: Any, by: Any, options: dict[str, Any]) -> None:
+        if series.ndim != 1:
+            raise Untraceable("groupby() on a DataFrame without the columns' names")
+        by, options = unwrap(plain((by, options), "groupby(), in its keys,"))
+        self._series, self._groups = series, series.positions().groupby(by, **options)
+        self._labels = self._groups.size().index
+        codes = np.nan_to_num(self._groups.ngroup().to_numpy(float), nan=-1).astype(int)
+        if codes.min() < 0 or np.unique(codes).size != len(self._labels):
+            raise Untraceable("groupby() with a missing key or an empty group")
+        self._codes = codes
+
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
+        return ((key, self._series.at_positions(part)) for key, part in self._groups)
+
+    def _by_sums(self, name: str, ddof: float = 1) -> Any:
+        x, codes = self._series.array * 1, self._codes
+        is_kept = x == x
+        count = np.bincount(codes, is_kept).astype(int)
+        total = np.bincount(codes, np.where(is_kept, x, 0)).astype(x.dtype)
+        if name in ("count", "sum", "mean"):
+            return {"count": count, "sum": total, "mean": total / count}[name]
+        squares = np.bincount(codes, np.where(is_kept, x - (total / count)[codes], 0) ** 2)
+        variance = squares / np.where(count > ddof, count - ddof, np.nan)
+        return variance if name == "var" else np.sqrt(variance)
+
+    def agg(self, func: Any, **options: Any) -> Any:
+        if func in _BY_SUMS:
+            values = self._by_sums(func, **options)
+        elif func in _ONE_BY_ONE:
+            values = [getattr(part, func)(**options) for _, part in self]
+        else:
+            raise Untraceable("this aggregation of groups that depend on the parameters")
+        return type(self._series)(traced(self._series.recorder, values), [self._labels])
+
+    aggregate = agg
+
+    def transform(self, func: Any, **options: Any) -> Any:
+        return self._series.like(self.agg(func, **options).array[self._codes])
+
+    def shift(self, periods: int = 1) -> Any:
+        return self._series.at_positions(self._groups.shift(periods))
+
+    def diff(self, periods: int = 1) -> Any:
+        return self._series - self.shift(periods)
+
+    def cumsum(self) -> Any:
+        sums = np.concatenate([part.cumsum().array for _, part in self])
+        order = np.concatenate([part.to_numpy() for _, part in self._groups])
+        return self._series.like(sums[np.argsort(order)])
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _BY_SUMS or name in _ONE_BY_ONE:
+            return functools.partial(self.agg, name)
+        return super().__getattr__(name)
+
+
+class Rolling(_Unlisted):
+    def __init__(self, series: Any, window: int, min_periods: Any, center: bool) -> None:
+        if series.ndim != 1 or not isinstance(window, int | np.integer) or window < 1:
+            raise Untraceable("rolling() on a DataFrame, or with such a window")
+        self._series, self._window = series, window
+        self._fewest = window if min_periods is None else min_periods
+        self._ahead = (window - 1) // 2 if center else 0
+
+    def _totals(self, x: Any) -> Any:
+        return np.convolve(x, np.ones(self._window))[self._ahead :][: len(x)]
+
+    def _reduce(self, is_mean: bool) -> Any:
+        x = self._series.array * 1.0
+        exit_if(np.isinf(x), "a rolling window meets infinity")
+        total, count = self._totals(np.where(x == x, x, 0.0)), self._totals(x == x)
+        value = total / count if is_mean else total
+        return self._series.like(np.where(count >= self._fewest, value, np.nan))
+
+    sum = functools.partialmethod(_reduce, False)
+    mean = functools.partialmethod(_reduce, True)
