@@ -22,6 +22,7 @@ cdef double LARGEST_SCALE = 1e140  # and its inverse is the smallest, so that sq
 cdef double SHORTEST_SHARE = 1e-15  # of a coordinate; a shorter step is lost in rounding
 cdef double ROUNDING = 1e-11  # of a log density, with room for long sums
 cdef double BEND_TOLERANCE = 5  # the factor by which a second difference may miss its goal
+cdef double COSTLY_NANOSECONDS = 10_000  # from here on, the trials are worth saving
 cdef double FIRST_LEAP = 8  # a step that shows nothing changes by this factor, then by its square
 
 # What a function raises outside its domain. These points are our guesses, and no chain's.
@@ -96,11 +97,12 @@ cdef double bend(Probe probe, const Axis* axis, double step) except? -1:
     return fabs(changes[0] + changes[1]) / axis.count
 
 
-cdef double width_along(Probe probe, const Axis* axis) except? -1:
+cdef double width_along(Probe probe, const Axis* axis, double hint) except? -1:
     """In units of the axis; 1 where the density is flat, noisy, or jumps at the centre itself.
 
     The second difference of a normal density is (step / sd)**2. Steps follow that rule, and once
-    one was too short and one too long, every other step bisects those.
+    one was too short and one too long, every other step bisects those. A `hint` other than zero
+    is a width to try before that search.
     """
     cdef Py_ssize_t first = axis.members[0]
     cdef double unit = axis.unit[first], goal = max(1, ROUNDING * fabs(axis.value))
@@ -108,6 +110,11 @@ cdef double width_along(Probe probe, const Axis* axis) except? -1:
     cdef double most = LARGEST_SCALE / unit
     cdef double step = 1, low = 0, high = INFINITY, leap = FIRST_LEAP, found, guess
     cdef int trial
+    if least < hint < most:
+        guess = hint * sqrt(goal)
+        found = bend(probe, axis, guess)
+        if goal / BEND_TOLERANCE < found < goal * BEND_TOLERANCE:
+            return max(guess / sqrt(found), 1 / LARGEST_SCALE / unit)
     for trial in range(MOST_TRIALS):
         found = bend(probe, axis, step)
         if goal / BEND_TOLERANCE < found < goal * BEND_TOLERANCE:
@@ -137,7 +144,8 @@ def axis_scales(Probe probe not None, point, block):
     cdef double* unit = doubles_of(scales)
     cdef const int64_t* members = integers_of(block)
     cdef Py_ssize_t k, first = 0, total = len(block)
-    cdef double size, width
+    cdef double size, width, hint = 0
+    cdef bint is_costly = probe.density is not None and probe.density.cost > COSTLY_NANOSECONDS
     cdef Axis axis
     axis.centre, axis.point, axis.unit = probe.vector(point), probe.vector(point), unit
     axis.value = probe.value(axis.centre, NULL)
@@ -148,8 +156,10 @@ def axis_scales(Probe probe not None, point, block):
             unit[members[k]] = min(size / FIRST_LEAP, LARGEST_SCALE)
     while first < total and axis.value > -INFINITY:
         axis.members, axis.count = members + first, min(group, total - first)
-        width = width_along(probe, &axis)
+        width = width_along(probe, &axis, hint / unit[axis.members[0]])
         for k in range(axis.count):
             unit[axis.members[k]] *= width
+        if is_costly:  # neighbours are mostly alike, and a search takes three trials or more
+            hint = unit[axis.members[0]]
         first += group
     return scales

@@ -102,3 +102,15 @@ def test_a_function_may_raise_where_only_a_probe_goes():
 
     target = prepare(fm.Target(log_prob, np.zeros(2), mode="python"))
     assert scales_at(target.space.density(), np.zeros(2), np.arange(2))[0] == pytest.approx(1)
+
+
+def test_a_costly_density_has_its_widths_also_where_neighbours_differ():
+    widths = np.repeat([1e-3, 2e-3, 1e5, 1e-20, 1.0], 3)
+    data = np.linspace(0, 1, 50_000)
+
+    def log_prob(x):  # flat along the last axis
+        return -0.5 * np.sum((x[:-1] / widths) ** 2) + 1e-30 * np.sum(np.sin(x[0] * data))
+
+    density = prepare(log_prob, np.zeros(16)).space.density(value=True, gradient=False)
+    assert density.cost > 10_000
+    np.testing.assert_allclose(scales_at(density, np.zeros(16), np.arange(16)), [*widths, 1])
