@@ -4,31 +4,81 @@
 
 #define EACH_VECTOR(i, padded) for (ptrdiff_t i = 0, end = (padded); i < end; i += FM_WIDTH)
 
-/* out = from + the sum of gain[k] v_k v_k' x, for `count` directions from the `first` on. */
-FM_INLINE void stretch_along(const fm_metric *metric, ptrdiff_t first, int count, const double *x,
-                             const double *from, double *out) {
-    const ptrdiff_t padded = metric->padded, last = fm_last_vector(metric->size);
-    const double *rows = metric->rows + first * padded;
-    vd weights[4];
-    for (int k = 0; k < count; k++)
-        weights[k] = v_keep(v_first(metric->size - last), v_load(x + last) * v_load(rows + k * padded + last));
-    EACH_VECTOR(i, last)
-        for (int k = 0; k < count; k++) weights[k] = v_fma(v_load(x + i), v_load(rows + k * padded + i), weights[k]);
-    for (int k = 0; k < count; k++) weights[k] = v_splat(metric->gain[first + k] * v_sum(weights[k]));
+/* One pass over the vectors. It adds `used` directions from the `first` on to `out`, with their
+ * `weights`, and replaces those by the weights gain[k] v_k' x of the `next` directions after them. */
+FM_INLINE void stretch_pass(const fm_metric *metric, ptrdiff_t first, int used, int next, vd *weights,
+                            const double *x, double *out) {
+    const ptrdiff_t padded = metric->padded;
+    const double *rows = metric->rows + first * padded, *later = rows + used * padded;
+    const double *from = first ? out : x;
+    vd dots[4];
+    for (int k = 0; k < next; k++) dots[k] = v_splat(0);
     EACH_VECTOR(i, metric->size) {
+        for (int k = 0; k < next; k++) dots[k] = v_fma(v_load(x + i), v_load(later + k * padded + i), dots[k]);
         vd total = v_load(from + i);
+        for (int k = 0; k < used; k++) total = v_fma(weights[k], v_load(rows + k * padded + i), total);
+        if (used) v_store(out + i, total);
+    }
+    for (int k = 0; k < next; k++) weights[k] = v_splat(metric->gain[first + used + k] * v_sum(dots[k]));
+}
+
+FM_INLINE void stretch_along(const fm_metric *metric, ptrdiff_t first, int count, const double *x, double *out) {
+    vd weights[4];
+    stretch_pass(metric, first, 0, count, weights, x, out);
+    stretch_pass(metric, first, count, 0, weights, x, out);
+}
+
+/* out = (I + sum of gain[k] v_k v_k') x, for a rank of one or more. Many long directions do not fit
+ * in the first cache. So four are used again while they are there, and the next four arrive meanwhile. */
+static void stretch(const fm_metric *metric, const double *x, double *out) {
+    ptrdiff_t k = 0;
+    if (metric->rank >= 4) {
+        vd weights[4];
+        stretch_pass(metric, 0, 0, 4, weights, x, out);
+        for (; k + 8 <= metric->rank; k += 4) stretch_pass(metric, k, 4, 4, weights, x, out);
+        stretch_pass(metric, k, 4, 0, weights, x, out), k += 4;
+    }
+    if (metric->rank & 2) stretch_along(metric, k, 2, x, out), k += 2;
+    if (metric->rank & 1) stretch_along(metric, k, 1, x, out);
+}
+
+/* `count` elements of A x from the `first` on, for a triangular A. */
+FM_INLINE void rows_times(const fm_metric *metric, ptrdiff_t first, int count, const double *x, double *out) {
+    const ptrdiff_t padded = metric->padded;
+    const double *rows = metric->rows + first * padded;
+    vd totals[8];
+    for (int k = 0; k < count; k++) totals[k] = v_splat(0);
+    EACH_VECTOR(i, first + count)
+        for (int k = 0; k < count; k++) totals[k] = v_fma(v_load(x + i), v_load(rows + k * padded + i), totals[k]);
+    for (int k = 0; k < count; k++) out[first + k] = v_sum(totals[k]);
+}
+
+/* Adds the share of the same rows in A' x. */
+FM_INLINE void add_rows(const fm_metric *metric, ptrdiff_t first, int count, const double *x, double *out) {
+    const ptrdiff_t padded = metric->padded;
+    const double *rows = metric->rows + first * padded;
+    vd weights[8];
+    for (int k = 0; k < count; k++) weights[k] = v_splat(x[first + k]);
+    EACH_VECTOR(i, first + count) {
+        vd total = v_load(out + i);
         for (int k = 0; k < count; k++) total = v_fma(weights[k], v_load(rows + k * padded + i), total);
         v_store(out + i, total);
     }
 }
 
-/* out = (I + sum of gain[k] v_k v_k') x, for a rank of one or more. Many long directions do not fit
- * in the first cache, so a few at a time are used twice while they are there. */
-static void stretch(const fm_metric *metric, const double *x, double *out) {
-    ptrdiff_t k = 0;
-    for (; k + 4 <= metric->rank; k += 4) stretch_along(metric, k, 4, x, k ? out : x, out);
-    if (metric->rank & 2) stretch_along(metric, k, 2, x, k ? out : x, out), k += 2;
-    if (metric->rank & 1) stretch_along(metric, k, 1, x, k ? out : x, out);
+static void triangle_times(const fm_metric *metric, const double *x, double *out) {
+    ptrdiff_t row = 0;
+    v_store(out + fm_last_vector(metric->size), v_splat(0));
+    for (; row + 8 <= metric->size; row += 8) rows_times(metric, row, 8, x, out);
+    for (; row < metric->size; row++) rows_times(metric, row, 1, x, out);
+}
+
+/* From the last row up, since `triangle_times` has left that end in the cache. */
+static void triangle_transposed_times(const fm_metric *metric, const double *x, double *out) {
+    ptrdiff_t row = metric->size;
+    memset(out, 0, (size_t)metric->padded * sizeof(double));
+    while (row % 8) add_rows(metric, --row, 1, x, out);
+    while (row) add_rows(metric, row -= 8, 8, x, out);
 }
 
 FM_INLINE void copy(double *out, const double *from, ptrdiff_t n) {
@@ -43,17 +93,19 @@ FM_OUTLINE void drift_correlated(const fm_metric *metric, double step, const fm_
     const double *scale = metric->scale, *start = from->position;
     const double *force = from->force, *old_momentum = from->momentum;
     double *position = to->position, *momentum = to->momentum, *velocity = metric->scratch;
-    const int is_dense = metric->kind == FM_DENSE;
+    const int has_scale = metric->kind != FM_LOW_RANK; /* within its matrix */
     vd whole = v_splat(step), half = v_splat(0.5 * step);
     EACH_VECTOR(i, metric->size)
         v_store(momentum + i, v_fma(half, v_load(force + i), v_load(old_momentum + i)));
-    if (is_dense)
+    if (metric->kind == FM_TRIANGULAR)
+        triangle_times(metric, momentum, velocity);
+    else if (metric->kind == FM_DENSE)
         fm_combine_rows(velocity, metric->columns, metric->padded, momentum, 1, metric->size,
                         metric->size);
     else
         stretch(metric, momentum, velocity);
     EACH_VECTOR(i, metric->size) {
-        vd factor = is_dense ? whole : whole * v_load(scale + i);
+        vd factor = has_scale ? whole : whole * v_load(scale + i);
         vd moved = v_fma(factor, v_load(velocity + i), v_load(start + i));
         v_store(point + i, moved);
         v_store(position + i, moved);
@@ -90,7 +142,9 @@ FM_OUTLINE void kick_correlated(const fm_metric *metric, double step, fm_phase *
                                 const double *slope) {
     double *gradient = at->gradient, *force = at->force, *momentum = at->momentum;
     copy(gradient, slope, metric->size);
-    if (metric->kind == FM_DENSE) {
+    if (metric->kind == FM_TRIANGULAR) {
+        triangle_transposed_times(metric, gradient, force);
+    } else if (metric->kind == FM_DENSE) {
         fm_combine_rows(force, metric->rows, metric->padded, slope, 1, metric->size, metric->size);
     } else {
         const double *scale = metric->scale;

@@ -3,7 +3,8 @@
 The inverse mass is A A', with A = diag(scale) (I + U' diag(gain) U). The scales minimise the
 Fisher divergence to a standard normal along each coordinate: scale**2 = sd(x) / sd(gradient). The
 orthonormal rows of U are directions that need a further stretch, by 1 + gain. No rows make a
-diagonal metric, and many are multiplied out into a dense one.
+diagonal metric, and many are multiplied out into a dense one. Any other factor of A A' gives the
+same dynamics, so a large dense one is replaced by Cholesky's, which has half the entries.
 
 "auto" keeps the directions that save more leapfrog steps than they cost. Costs come from a model
 and never from a clock, so that runs are reproducible.
@@ -17,9 +18,9 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from fastmc._runtime.core cimport Arena, doubles_of, padded_size, vectors
-from fastmc._runtime.csrc cimport FM_DENSE, FM_DIAGONAL, FM_LOW_RANK, fm_metric
+from fastmc._runtime.csrc cimport FM_DENSE, FM_DIAGONAL, FM_LOW_RANK, FM_TRIANGULAR, fm_metric
 from fastmc.mcmc._adaptation.metric_axes cimport fit_directions, work_size
-from fastmc.mcmc._core.small_linalg cimport transpose
+from fastmc.mcmc._core.small_linalg cimport cholesky, transpose
 
 
 cdef enum:
@@ -32,11 +33,13 @@ cdef enum:
     FEWEST_TRAINED = 10  # to find directions
     FEWEST_SAMPLES = 15  # with the third that tests them
     DENSE_SAMPLES = 3  # for each coordinate, so that the two thirds that train have full rank
+    SMALLEST_TRIANGLE = 56  # smaller matrices stay in the first cache, and are faster whole
 
 # Numbers beyond these, or their inverses, are taken for overflow and ignored.
 cdef double LARGEST_GRADIENT = 1e100
 cdef double LARGEST_SCALE = 1e150
 cdef double LARGEST_LOG_RATIO = 100
+cdef double WIDEST_STRETCHES = 1e6  # largest over smallest; Cholesky's method sees the square
 cdef double TINY = 1e-300  # keeps a sum of squares from zero
 
 # A gradient that hardly varies, as in an exponential tail, says nothing about scale. So a scale
@@ -54,10 +57,47 @@ cdef double LAST_BUDGET = 2
 # The cost model, in rough nanoseconds. Only the ratios matter.
 cdef double STEP_NS = 40, STEP_ELEMENT_NS = 0.5  # a leapfrog step without its gradient
 cdef double LOW_RANK_NS = 20, DIRECTION_NS = 8, DIRECTION_ELEMENT_NS = 0.3
-cdef double DENSE_NS = 10, DENSE_ELEMENT_NS = 0.15
+cdef double DENSE_NS = 10, DENSE_ELEMENT_NS = 0.15, TRIANGLE_ELEMENT_NS = 0.08
 cdef double EIGEN_CUBE_NS = 2.5, EIGEN_SQUARE_NS = 100, SCATTER_ELEMENT_NS = 0.3
 
 SHAPES = {"diagonal": DIAGONAL, "low_rank": LOW_RANK, "dense": DENSE, "auto": AUTO}
+
+
+cdef bint make_triangular(fm_metric* raw, double* work) noexcept nogil:
+    """Changes the form of a low-rank metric that has room for it, unless that would lose digits."""
+    cdef Py_ssize_t i, k, size = raw.size, padded = raw.padded
+    cdef double least = 1, most = 1
+    cdef double* square = raw.columns
+    for k in range(raw.rank):
+        least, most = min(least, 1 + raw.gain[k]), max(most, 1 + raw.gain[k])
+    if most > WIDEST_STRETCHES * least:
+        return False
+    multiply_out(raw, work)
+    for i in range(size):
+        vectors.combine(square + i * padded, NULL, 0, work, work + i * padded, size, padded)
+    if not cholesky(square, size, padded):
+        return False
+    scale_rows(raw, square)
+    raw.kind = FM_TRIANGULAR
+    return True
+
+
+cdef void multiply_out(fm_metric* raw, double* out) noexcept nogil:
+    """I + U' diag(gain) U, which is symmetric."""
+    cdef Py_ssize_t i, k, padded = raw.padded
+    for i in range(raw.size):
+        for k in range(raw.rank):
+            raw.scratch[k] = raw.gain[k] * raw.rows[k * padded + i]
+        vectors.combine(out + i * padded, NULL, 0, raw.rows, raw.scratch, raw.rank, padded)
+        out[i * padded + i] += 1
+
+
+cdef void scale_rows(fm_metric* raw, const double* matrix) noexcept nogil:
+    """Sets the rows to diag(scale) times the matrix."""
+    cdef Py_ssize_t i, padded = raw.padded
+    memset(raw.rows, 0, raw.size * padded * sizeof(double))
+    for i in range(raw.size):
+        vectors.add_scaled(raw.rows + i * padded, raw.scale[i], matrix + i * padded, padded)
 
 
 @cython.final
@@ -97,7 +137,8 @@ cdef class Metric:
         elif setting.ndim == 1:
             memcpy(raw.scale, doubles_of(setting), size * sizeof(double))
         else:
-            raw.kind = FM_DENSE
+            is_triangle = size >= SMALLEST_TRIANGLE and not np.triu(setting, 1).any()
+            raw.kind = FM_TRIANGULAR if is_triangle else FM_DENSE
             transpose(raw.columns, padded, doubles_of(setting), size, size, size)
             transpose(raw.rows, padded, raw.columns, padded, size, size)
 
@@ -107,7 +148,7 @@ cdef class Metric:
         scale = np.array([raw.scale[i] for i in range(self.size)])
         if raw.kind == FM_DIAGONAL:
             return scale**2
-        rows = np.empty((self.size if raw.kind == FM_DENSE else raw.rank, self.padded))
+        rows = np.empty((raw.rank if raw.kind == FM_LOW_RANK else self.size, self.padded))
         memcpy(doubles_of(rows), raw.rows, rows.nbytes)
         factor = rows[:, :self.size]
         if raw.kind == FM_LOW_RANK:
@@ -152,8 +193,12 @@ cdef class Metric:
         cdef double cost = self.gradient_cost + STEP_NS + STEP_ELEMENT_NS * self.padded
         cdef double direction = DIRECTION_NS + DIRECTION_ELEMENT_NS * self.padded
         cdef double low_rank = LOW_RANK_NS + rank * direction
-        cdef double dense = DENSE_NS + DENSE_ELEMENT_NS * self.size * self.padded
-        return cost + (min(low_rank, dense) if rank else 0)
+        cdef bint is_triangle = self.size >= SMALLEST_TRIANGLE
+        cdef double element = TRIANGLE_ELEMENT_NS if is_triangle else DENSE_ELEMENT_NS
+        cdef double dense = DENSE_NS + element * self.size * self.padded
+        if not rank:
+            return cost
+        return cost + (low_rank if self.most_directions < self.size else min(low_rank, dense))
 
     cdef double fit_cost(self, Py_ssize_t trained) noexcept nogil:
         cdef double order = min(self.most_directions, 2 * trained)
@@ -288,19 +333,14 @@ cdef class Metric:
     cdef void install(self, Py_ssize_t rank) noexcept nogil:
         """Stores the factor as a full matrix where applying that is cheaper."""
         cdef fm_metric* raw = self.raw
-        cdef Py_ssize_t i, k, padded = self.padded
-        cdef double* row
         raw.kind, raw.rank = FM_LOW_RANK if rank else FM_DIAGONAL, rank
         if not rank or self.most_directions < self.size or self.shape == LOW_RANK:
             return
         if self.shape == AUTO and self.step_cost(rank) < self.step_cost(self.size):
             return
-        for i in range(self.size):
-            row = self.directions + i * padded
-            for k in range(rank):
-                raw.scratch[k] = raw.scale[i] * raw.gain[k] * raw.rows[k * padded + i]
-            vectors.combine(row, NULL, 0, raw.rows, raw.scratch, rank, padded)
-            row[i] += raw.scale[i]
-        memcpy(raw.rows, self.directions, self.size * padded * sizeof(double))
-        transpose(raw.columns, padded, raw.rows, padded, self.size, self.size)
+        if self.size >= SMALLEST_TRIANGLE and make_triangular(raw, self.directions):
+            return
+        multiply_out(raw, self.directions)
+        scale_rows(raw, self.directions)
+        transpose(raw.columns, raw.padded, raw.rows, raw.padded, self.size, self.size)
         raw.kind = FM_DENSE
