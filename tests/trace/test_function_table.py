@@ -30,7 +30,7 @@ def in_the_code():
         *functions.REARRANGING,
         *functions.TAKE_RECORDER,
     ]
-    for package, name in (key.split(".") for key in keys):
+    for package, name in (key.split(".") for key in keys if key[0] != "_"):
         found["scipy." + package.replace("spatial", "spatial.distance")].add(name)
     found["scipy.stats"] |= {*UNIVARIATE, *MULTIVARIATE}
     found["scipy.stats"].discard(

@@ -57,6 +57,8 @@ def _operator(ufunc: str, reflected: bool = False) -> Callable[..., Any]:
             return NotImplemented
         if others and getattr(type(others[0]), "__array_ufunc__", True) is None:  # as in NumPy
             return NotImplemented
+        if ufunc == "matmul" and hasattr(getattr(others[0], "_original", None), "tocoo"):
+            return NotImplemented  # the stand-in of a sparse matrix has the rule
         operands = (*others, self) if reflected else (self, *others)
         if wrapper := wrapper_for(others):
             return wrapper.operate(self.recorder, getattr(np, ufunc), operands)

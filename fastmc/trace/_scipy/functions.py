@@ -12,11 +12,14 @@ from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.conversions import as_traced, traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS
 from fastmc.trace._record.exceptions import raise_if_handled
+from fastmc.trace._record.exits import exit_if
 from fastmc.trace._rules import linalg
 from fastmc.trace._rules.rearranging import rearranging
 from fastmc.trace._rules.reductions import logsumexp
 from fastmc.trace._scipy.interpolate.stand_ins import method as interpolant_method
 from fastmc.trace._scipy.tables import RULES, TAKE_COMPLEX
+
+_LARGEST_LYAPUNOV = 16  # it is solved as a linear system in all entries
 
 
 def _log_softmax(x: Any, axis: Any = None) -> Any:
@@ -58,6 +61,19 @@ def _solve(
     return linalg.solve(a.T if transposed else a, b)
 
 
+def _solve_discrete_lyapunov(a: Any, q: Any, method: Any = None) -> Any:
+    if len(a) > _LARGEST_LYAPUNOV:
+        raise Untraceable(f"a Lyapunov equation of order above {_LARGEST_LYAPUNOV}")
+    sides = traced(a.recorder, q).ravel()
+    return linalg.solve(np.eye(a.size) - np.kron(a, a), sides).reshape(a.shape)
+
+
+def _zscore(a: Any, axis: Any = 0, ddof: int = 0) -> Any:
+    spread = np.std(a, axis, ddof=ddof, keepdims=True)
+    exit_if(np.ptp(a, axis) == 0, "zscore meets values that are all equal")
+    return (a - np.mean(a, axis, keepdims=True)) / spread
+
+
 def _cdist(a: Any, b: Any, metric: str = "euclidean") -> Any:
     if metric not in ("euclidean", "sqeuclidean"):
         raise Untraceable(f"cdist with the metric {metric!r}")
@@ -76,6 +92,8 @@ RULES |= {
     "linalg.inv": lambda a, overwrite_a=False, check_finite=True: linalg.inverse(a),
     "linalg.det": lambda a, overwrite_a=False, check_finite=True: linalg.determinant(a),
     "linalg.norm": lambda a, *args, check_finite=True, **kw: linalg.norm(a, *args, **kw),
+    "linalg.solve_discrete_lyapunov": _solve_discrete_lyapunov,
+    "stats.zscore": _zscore,
     "spatial.cdist": _cdist,
     "integrate.trapezoid": np.trapezoid,
 }
@@ -112,9 +130,17 @@ def scipy_method(instance: Any, name: str, args: Any, kwargs: Any) -> Any:
     x = as_traced(args[0])
     if name == "__call__" and type(instance).__name__ == "orthopoly1d":
         return instance._eval_func(x) if instance._eval_func else np.polyval(instance.coeffs, x)
-    if name in ("dot", "__matmul__") and hasattr(instance, "tocoo") and x.ndim == 1:
-        matrix, product = instance.tocoo(), np.zeros_like(x, float, shape=instance.shape[0])
-        if matrix.nnz:
-            np.add.at(product, matrix.row, matrix.data * x[matrix.col])
-        return product
+    if name in ("dot", "__matmul__") and hasattr(instance, "tocoo") :
+        return _sparse_product(instance.tocoo(), x)
+    if name == "__rmatmul__" and hasattr(instance, "tocoo"):
+        return _sparse_product(instance.T.tocoo(), x.T).T
     return None
+
+
+def _sparse_product(matrix: Any, x: Any) -> Any:
+    if matrix.ndim != 2 or x.ndim > 2 or x.shape[:1] != matrix.shape[1:] or x.kind == "c":
+        raise Untraceable("a sparse product of these shapes, or with complex numbers")
+    product = np.zeros_like(x, float, shape=(matrix.shape[0], *x.shape[1:]))
+    if matrix.nnz:
+        np.add.at(product, matrix.row, (x[matrix.col].T * matrix.data).T)
+    return product

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from fastmc.dist._base import Distribution
-from fastmc.dist._scipy import UNIVARIATE, counterpart, family_name, from_scipy, is_variable
+from fastmc.dist._scipy import (
+    MULTIVARIATE,
+    UNIVARIATE,
+    counterpart,
+    family_name,
+    from_scipy,
+    is_variable,
+)
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting, Opaque
 from fastmc.trace._record.conversions import as_numbers, as_traced, plain
@@ -15,6 +22,7 @@ from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.masked_array import Selection, map_elements
 from fastmc.trace._record.operands import contains_traced
+from fastmc.trace._scipy.other_families import Formulas, OtherFamily, is_plain_family
 from fastmc.trace._scipy.random_variables import Variable
 from fastmc.trace._wrappers.filtered import Filtered
 
@@ -25,7 +33,8 @@ _TAILS = ("cdf", "sf", "logcdf", "logsf", "ppf", "isf")
 def stats_stand_in(adopter: Adopting, value: Any) -> Any:
     if is_variable(value):
         return Variable(adopter, value)
-    if family := family_name(getattr(value, "dist", value)):
+    generator = getattr(value, "dist", value)
+    if family := family_name(generator) or (is_plain_family(generator) and generator.name):
         is_frozen = type(value).__name__.endswith("_frozen")
         return _Frozen(adopter, family, value) if is_frozen else _Family(adopter, family, value)
     return None
@@ -62,7 +71,11 @@ def _of_matrices(distribution: Any, x: Any) -> Any:
 
 
 def _is_covered(family: str, method: str) -> bool:
-    return method in _DENSITIES or (family in UNIVARIATE and method in _TAILS)
+    return method in _DENSITIES or (family not in MULTIVARIATE and method in _TAILS)
+
+
+def _has_counterpart(family: str) -> bool:
+    return family in UNIVARIATE or family in MULTIVARIATE
 
 
 class _Family(Opaque):
@@ -76,6 +89,8 @@ class _Family(Opaque):
         return _Deferred(self._adopter, self._family, self._original, args, kwargs)
 
     def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") and _is_covered(self._family, name[1:]):  # for another's formula
+            return getattr(Formulas(self._adopter, self._original), name)
         if not _is_covered(self._family, name):
             return super().__getattr__(name)
 
@@ -103,13 +118,18 @@ class _Frozen(Opaque):
     def _is_traced(self, x: Any) -> bool:
         return contains_traced(x)
 
+    def _parts(self) -> tuple[Any, Any, Any]:
+        """The family and its arguments. A multivariate one keeps none of these."""
+        return tuple(getattr(self._original, key, ()) for key in ("dist", "args", "kwds"))  # type: ignore[return-value]
+
+    def _law(self) -> Any:
+        if _has_counterpart(self._family):
+            return self._counterpart
+        return OtherFamily(self._adopter, *self._parts())
+
     def _over_selections(self, name: str, x: Any) -> Any:
         """Element by element, where a length depends on the parameters. Otherwise None."""
-        if "_given" in vars(self):
-            maker, (args, kwargs) = self._maker, self._given
-        else:
-            frozen = self._original
-            maker, args, kwargs = (getattr(frozen, key, ()) for key in ("dist", "args", "kwds"))
+        maker, args, kwargs = self._parts()
         operands = [
             value.unwrapped() if isinstance(value, Filtered) else value
             for value in (x, *args, *dict(kwargs).values())
@@ -134,7 +154,7 @@ class _Frozen(Opaque):
             if (result := self._over_selections(name, x)) is not None:
                 return result
             if self._is_traced(x):
-                return _evaluate(self._family, self._counterpart, name, x)
+                return _evaluate(self._family, self._law(), name, x)
             return self._invoke(name, x)
 
         return method
@@ -154,10 +174,15 @@ class _Deferred(_Frozen):
 
     @property
     def _counterpart(self) -> Distribution:
+        if not _has_counterpart(self._family):
+            raise Untraceable(f"this use of scipy.stats.{self._family}")
         args, kwargs = self._given
         # A singular covariance then gives NaN, so the comparison with the function catches it.
         kwargs = {name: value for name, value in kwargs.items() if name != "allow_singular"}
         return from_scipy(self._family, *args, **kwargs)
+
+    def _parts(self) -> tuple[Any, Any, Any]:
+        return self._maker, *self._given
 
     def _is_traced(self, x: Any) -> bool:
         return contains_traced((x, self._given))

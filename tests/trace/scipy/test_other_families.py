@@ -1,0 +1,35 @@
+"""Families that trace through SciPy's own formulas, and a few more of its functions."""
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse, stats
+from tracing import assert_array_traces
+
+X = np.array([-3.0, 0.21, 0.7, 1.1, 40.0])
+A = np.random.default_rng(1).normal(size=(3, 3))
+SPARSE = sparse.csr_array(np.triu(A))
+FROZEN = stats.fisk(2.5, scale=2)
+
+
+@pytest.mark.parametrize("family", ["lomax", "fisk", "johnsonsb", "gompertz", "triang", "chi"])
+def test_density_tails_and_quantiles(family):
+    def function(p):
+        law = getattr(stats, family)(*p[: getattr(stats, family).numargs], p[1] - 1, scale=p[2])
+        return law.pdf(X), law.cdf(X), law.logsf(X[:4]), law.ppf([0.1, 0.8])
+
+    assert_array_traces(function, spread=0.02)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda p: FROZEN.logpdf(p) + stats.maxwell.logpdf(X[1:4], scale=p),
+        lambda p: np.isnan(stats.invgauss.logpdf(1.0, p - 1)) * p,
+        lambda p: stats.planck.pmf([-1, 0, 0.5, 3], p[0]) + stats.planck.sf([-1, 0, 0.5, 3], p[0]),
+        lambda p: linalg.solve_discrete_lyapunov(A * p / 5, np.eye(3)),
+        lambda p: stats.zscore(A * p + 1, axis=1, ddof=1),
+        lambda p: (SPARSE @ (A * p), p @ SPARSE, (A * p) @ SPARSE),
+    ],
+)
+def test_it_agrees(function):
+    assert_array_traces(function, spread=0.02)
