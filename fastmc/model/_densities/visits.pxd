@@ -25,8 +25,18 @@ cdef class Visits:
                         const double* values) noexcept nogil
 
 
-cdef inline void note_visit(Visits visits, const double* x, double value) noexcept nogil:
-    cdef Subsample* kind = visits.kinds + (not value > visits.floor[0]) + (value == -INFINITY)
+cdef inline void count_visit(Visits visits, Subsample* kind, const double* x,
+                             double value) noexcept nogil:
     kind.countdown -= 1
     if kind.countdown <= 0:
         visits.keep(kind, x, value)
+
+
+cdef inline void note_visit(Visits visits, const double* x, double value) noexcept nogil:
+    # Branches, since a store whose address waits for the value would hold up the loads after it.
+    if value > visits.floor[0]:
+        count_visit(visits, visits.kinds, x, value)
+    elif value == -INFINITY:
+        count_visit(visits, visits.kinds + 2, x, value)
+    else:
+        count_visit(visits, visits.kinds + 1, x, value)
