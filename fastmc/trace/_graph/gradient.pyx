@@ -234,6 +234,10 @@ cdef class Backward:
             if partial is not None and arg in self.active:
                 if node.op not in _KEEP_INFINITY and (node.op != "div" or arg is node.args[1]):
                     self.saturated.add(arg)
+                if node.op == "div" and arg is not node.args[0]:
+                    # In this order, since the partial of 1 / b overflows long before 1 / b does.
+                    self.add(arg, self.product(self.product(adjoint, node), -(1 / arg)))
+                    continue
                 slope = partial(node, *node.args)
                 if isinstance(slope, float):
                     self.add(arg, adjoint if slope == 1 else adjoint * slope)
