@@ -23,6 +23,8 @@ Objective = Callable[[Floats], tuple[float, Any]]
 # rest: it cannot fall into the neck of a funnel, where a climb would gain a few nats at every step.
 _FAR = 100
 _APPROACH_ROUNDS, _APPROACH_STEPS = 100, 30
+_SLOW_STEP, _SLOW_ROUND = 1, 5  # the nats that keep a slow approach going
+_MOST_FOR_SLOW_APPROACH = 50  # coordinates; each costs two evaluations a step
 _CLIMB_ROUNDS, _CLIMB_STEPS = 100, 300
 _CLIMB_TOLERANCE = 1e-14  # nats; the point is then within 1e-7 standard deviations of the mode
 _SETTLED = 0.1  # after a round that gains less, the scales were those at the mode
@@ -68,7 +70,28 @@ def approach(
             if rise < far:
                 break
             start, scales = point, axis_scales(probe, point, block)
+        if not has_gradient and block.size <= _MOST_FOR_SLOW_APPROACH:
+            start, scales = _approach_slowly(probe, start, scales, block, far)
     return start, _resolved(scales, start)
+
+
+def _approach_slowly(
+    probe: Probe, start: Floats, scales: Floats, block: Integers, far: float
+) -> tuple[Floats, Floats]:
+    """Climbs a long and gentle slope, on which a kernel without a gradient would take too long.
+
+    Progress is counted in mass, which is height times widths, so a funnel's neck does not draw it.
+    """
+    point, widths, total = start, scales, 0.0
+    for _ in range(_APPROACH_ROUNDS):
+        higher, rise = ascend(probe, point, _only(block, widths), _SLOW_STEP, _APPROACH_STEPS)
+        if rise < _SLOW_ROUND:
+            break
+        narrower = axis_scales(probe, higher, block)
+        if (gain := rise + np.log(narrower / widths).sum()) < _SLOW_ROUND:
+            break
+        point, widths, total = higher, narrower, total + gain
+    return (point, widths) if total > far else (start, scales)
 
 
 def climb(objective: Objective, start: Floats, block: Integers, has_gradient: bool) -> Floats:

@@ -45,6 +45,24 @@ def test_init_need_not_show_the_scale(init):
     assert_moments((fm.sample(log_prob, init, rng=1).draws - mean) / sd, 0, 1)
 
 
+@pytest.mark.parametrize("size", [1e-100, 1e-20, 1e100])
+@pytest.mark.parametrize(
+    ("kernel", "sd"),
+    [(None, fm.Positive(1.0)), (fm.RandomWalk(), fm.Positive(1.0)), (fm.Slice(), 1.0)],
+    ids=["default", "RandomWalk", "Slice"],
+)
+def test_data_of_any_size_from_a_deviation_of_one(kernel, sd, size):
+    z = np.random.default_rng(0).normal(3, 1, 50)
+
+    def log_prob(mu, sd):
+        if sd <= 0:
+            return -np.inf
+        return -51 * np.log(sd) - 0.5 * np.sum((size * z - mu) ** 2 * sd**-2)
+
+    run = fm.sample(log_prob, {"mu": 0.0, "sd": sd}, kernel=kernel, draws=4000, rng=1)
+    assert_moments(run["mu"] / size, z.mean(), np.sqrt(z.var() / 47))  # Student's t
+
+
 def test_a_wide_guard_costs_a_tiny_parameter_no_digits():
     def log_prob(x):
         return -0.5 * ((x - 3e-34) / 1e-35) ** 2 if -1 < x < 1 else -np.inf
