@@ -30,7 +30,9 @@ _MISFIT, _ROUNDING = 1e-6, 1e-12  # as shares of a change of the gradient, and o
 _RATES = np.array([1, 0.5, -0.5, -1])  # of log(sd): by a deviation, a variance, and their inverses
 _RATE_TOLERANCE = 0.2  # a scale with an upper bound grows a little more slowly
 _RESOLUTION = 1e-9  # the least deviation that is followed down, as a share of the members' size
-_CLIMB_TOLERANCE, _CLIMB_STEPS = 0.01, 100
+_CLIMB_TOLERANCE, _CLIMB_STEPS = 1e-4, 100
+_FIT_ROUNDS = 4
+_LOWER_SCALES = np.arange(8.0)  # by how much a round may lower a log(sd)
 _CURVATURE_PROBES, _CURVATURE_STEP = 4, 0.01
 
 
@@ -53,7 +55,7 @@ def without_funnels(target: PreparedTarget, starts: Starts) -> Starts:
             found = _hierarchies(density, point, candidates)
             if not (found := [x for x in found if not _has_angles(x, space.transform)]):
                 return starts
-            found = _with_data(density, point, starts.scales, found, noise)
+            found = _fitted(density, point, starts.scales, found, noise)
         except DOMAIN_ERRORS:
             return starts
         transform = NonCentred(space.transform, found)
@@ -145,17 +147,47 @@ def _hierarchy(density: Density, point: Floats, slope: Floats, scale: int) -> Hi
     return Hierarchy(members, scale, offset, rate, centre, nothing, nothing)
 
 
-def _with_data(
+def _fitted(
     density: Density, point: Floats, scales: Floats, found: list[Hierarchy], noise: Stream
 ) -> list[Hierarchy]:
-    """Fits what the data say of each member, at the mode for the present scales.
+    """Fits the data at the mode for the present deviations, and lowers those if they are too wide.
 
-    The numbers are rounded, so that another processor makes the same tape, and can resume a run.
+    Under too wide a prior, members take up what other parameters should explain, such as a trend.
+    A fit there would bend the new coordinates.
     """
     moving = scales.copy()
     moving[[each.scale for each in found]] = 0
-    with probing(density, point.size, True) as probe:
-        point, _ = ascend(probe, point, moving, _CLIMB_TOLERANCE, _CLIMB_STEPS)
+    for _ in range(_FIT_ROUNDS):
+        with probing(density, point.size, True) as probe:
+            point = ascend(probe, point, moving, _CLIMB_TOLERANCE, _CLIMB_STEPS)[0].copy()
+        fitted, before = _with_data(density, point, scales, found, noise), point.copy()
+        for each in fitted:
+            point[each.scale] -= _excess_width(each, before) / each.rate
+        if np.array_equal(point, before) or not math.isfinite(density(point)[0]):
+            break
+    return fitted
+
+
+def _excess_width(hierarchy: Hierarchy, point: Floats) -> float:
+    """How far log(sd) lies above the likeliest value at which the data still show beside it."""
+    has_data = hierarchy.precisions > 0
+    if not has_data.any():
+        return 0.0
+    centre = point[hierarchy.centre] if isinstance(hierarchy.centre, int) else hierarchy.centre
+    squares = (hierarchy.observed[has_data] - centre) ** 2
+    errors = 1 / hierarchy.precisions[has_data]
+    variances = np.exp(2 * (hierarchy.log_deviation(point) - _LOWER_SCALES))
+    totals = variances[: max(np.count_nonzero(variances > errors.mean() / 4), 1), None] + errors
+    return float(_LOWER_SCALES[np.argmin(np.sum(np.log(totals) + squares / totals, 1))])
+
+
+def _with_data(
+    density: Density, point: Floats, scales: Floats, found: list[Hierarchy], noise: Stream
+) -> list[Hierarchy]:
+    """What the data say of each member, seen from that point.
+
+    The numbers are rounded, so that another processor makes the same tape, and can resume a run.
+    """
     slope, fitted = _gradient(density, point), []
     for each in found:
         members, (centres, priors) = each.members, each.conditional(point)

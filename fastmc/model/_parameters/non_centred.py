@@ -29,9 +29,12 @@ class Hierarchy(NamedTuple):
     precisions: Floats
     least_variance: float = 0.0  # keeps members from their centre by more than its rounding
 
+    def log_deviation(self, free: Any) -> Any:
+        return self.offset + self.rate * free[self.scale]
+
     def conditional(self, free: Any) -> tuple[Any, Any]:
         """The members' means and precisions."""
-        variance = np.exp(2 * (self.offset + self.rate * free[self.scale]))
+        variance = np.exp(2 * self.log_deviation(free))
         prior = 1 / (variance + self.least_variance)
         centre = free[self.centre] if isinstance(self.centre, int) else self.centre
         precisions = prior + self.precisions

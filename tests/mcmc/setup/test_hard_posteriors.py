@@ -45,6 +45,21 @@ def test_a_centred_hierarchy_is_sampled_down_into_its_neck():
     assert 0.1 < variances[-1] / run["theta"][..., -1].var() < 3
 
 
+def test_the_members_of_a_narrow_hierarchy_are_fitted_without_the_trend():
+    powers = np.linspace(-1.7, 1.7, 40)[:, None] ** np.arange(4)
+    counts = np.random.default_rng(0).poisson(np.exp(powers @ [4, 1.2, 0.1, -0.2]))
+
+    def log_prob(beta, sd, noise):
+        log_rates = powers @ beta + noise
+        return counts @ log_rates - np.exp(log_rates).sum() + dist.Normal(0, sd).logpdf(noise).sum()
+
+    init = {"beta": np.zeros(4), "sd": fm.Bounded(1.0, 0, 5), "noise": np.zeros(40)}
+    run = fm.sample(log_prob, init, rng=1)
+    (fitted,) = hierarchies(run)
+    assert np.mean(fitted.observed**2 * fitted.precisions) < 2  # 1 for the noise of the counts
+    assert run.stats["n_steps"].mean() < 30
+
+
 @pytest.mark.parametrize("power", [1, 0.5, -0.5], ids=["deviation", "variance", "precision"])
 def test_the_scale_of_a_funnel_may_take_any_form(power):
     def log_prob(x):
