@@ -50,6 +50,11 @@ cdef double SMALL_MISFIT = 0.02  # if draws and gradients correlate beyond -0.98
 cdef double NOISE_ERRORS = 3  # the standard errors by which a direction's stretch must stand out
 cdef double DIAGONAL_PREFERENCE = 1.1  # directions must promise 10%, since their gain is estimated
 
+# Spread times frequency is 1 along a normal direction. Where it is more, as in a curved valley, the
+# Fisher scale is well below the spread, and a chain needs many trajectories to cross it. So the
+# metric's variance goes half of the way to that of the draws, but grows by at most this factor.
+cdef double MOST_WIDENING = 4
+
 # What a fit may cost, as a multiple of the sampling so far. The last one serves the whole run.
 cdef double BUDGET = 0.3
 cdef double LAST_BUDGET = 2
@@ -301,6 +306,7 @@ cdef class Metric:
             if self.has_walls():
                 gg = max(gg, held_out * held_out / xx)
             spread[k], frequency[k], ratio[k] = xx / held_out, gg / held_out, sqrt(xx / gg)
+            ratio[k] *= min(max(spread[k] * frequency[k], 1) ** 0.25, MOST_WIDENING)
             change = fabs(log(ratio[k]))
             merit[k] = change if change < LARGEST_LOG_RATIO else 0
             if change < NOISE_ERRORS * sqrt(max(1 - xg * xg / (xx * gg), 0) / held_out):

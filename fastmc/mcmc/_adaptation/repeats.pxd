@@ -20,4 +20,4 @@ cdef class Repeats:
 
     cdef void restart(self) noexcept nogil
     cdef void observe(self, const double* position, double nanoseconds) noexcept nogil
-    cdef void finish(self) noexcept nogil
+    cdef void review(self, int64_t steps_left) noexcept nogil

@@ -2,9 +2,11 @@
 
 A trajectory turns back once most coordinates have. One that moves along a curved valley, such as
 the scale of a hierarchy, has then gone only a little way, and its draws are too alike for the
-usual number to be enough. Several trajectories to a step cost no effective draws per second.
+usual number to be enough. Several trajectories to a step cost few effective draws per second.
 
-The autocorrelation time of a coordinate is about 4 variance / mean squared jump - 1.
+The autocorrelation time of a coordinate is about 4 variance / mean squared jump - 1. A stretch that
+is not much longer than that time makes it look shorter than it is. So the count rises as soon as a
+stretch asks for it, and the next stretch, which then reaches further, measures again.
 """
 
 cimport cython
@@ -13,10 +15,10 @@ from libc.stdint cimport int64_t
 from fastmc._runtime.core cimport Arena
 
 
-cdef int64_t FEWEST_DRAWS = 100  # for an estimate
-# The count is the square of the time in this unit, which 4000 draws can well afford. It is a square
-# since a short stretch makes a long time look shorter than it is.
-cdef double FINE_TIME = 4
+cdef int64_t STRETCH = 100  # the fewest steps for an estimate
+# Autocorrelation times, in draws. With the usual 4000 draws, a time of 4 already takes one R-hat in
+# a hundred above 1.01, and most estimates fall short.
+cdef double SLOW_TIME = 3, GOAL_TIME = 1.5
 cdef double MOST_REPEATS = 32
 cdef double MOST_NANOSECONDS = 4e6  # for one step, by the cost model; a large model gets no repeats
 
@@ -51,13 +53,17 @@ cdef class Repeats:
             self.jumps[i] += (position[i] - self.last[i]) ** 2
             self.last[i] = position[i]
 
-    cdef void finish(self) noexcept nogil:
+    cdef void review(self, int64_t steps_left) noexcept nogil:
+        """Raises the count if need be, with a whole number of stretches left of warm-up."""
+        cdef Tally* tally = self.tally
         cdef Py_ssize_t i
-        cdef double time = 0, affordable
-        if not self.thin or self.tally.seen < FEWEST_DRAWS:
+        cdef double time = 0, factor
+        if not self.thin or tally.seen < STRETCH or steps_left % STRETCH:
             return
         for i in range(self.size):
             if self.jumps[i] > 0:
                 time = max(time, (4 * self.squares[i] / self.jumps[i] - 1) / self.thin)
-        affordable = MOST_NANOSECONDS * self.tally.seen / self.tally.nanoseconds
-        self.tally.count = <int64_t>max(min((time / FINE_TIME) ** 2, affordable, MOST_REPEATS), 1)
+        if time > SLOW_TIME:
+            factor = min(time / GOAL_TIME, MOST_NANOSECONDS * tally.seen / tally.nanoseconds)
+            tally.count = <int64_t>max(min(tally.count * factor, MOST_REPEATS), tally.count)
+            self.restart()

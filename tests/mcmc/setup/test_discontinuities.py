@@ -132,7 +132,23 @@ def test_a_wall_that_the_mass_presses_on_spoils_nothing(outside):
     assert run.stats["n_steps"].mean() < 15
 
 
-def test_reflection_at_a_curved_wall_keeps_the_target():
+def test_hmc_reflects_too():
+    def log_prob(a, b):
+        return normal(np.array([a - 0.7, b - 0.7]) / 0.03) if a + b < 1 else -np.inf
+
+    run, sd = fm.sample(log_prob, {"a": 0.2, "b": 0.2}, kernel=fm.HMC(), rng=1), 0.03 * np.sqrt(2)
+    total = stats.truncnorm(-np.inf, -0.4 / sd, 1.4, sd)
+    assert_moments(run["a"] + run["b"], total.mean(), total.std())
+    assert_moments(run["a"] - run["b"], 0, sd)
+    assert not run.stats["diverging"].any()
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [fm.NUTS(step_size=0.6, metric=[1.0, 0.4], max_halvings=3), fm.HMC(0.6, 5, metric=[1.0, 0.4])],
+    ids=["NUTS", "HMC"],
+)
+def test_reflection_at_a_curved_wall_keeps_the_target(kernel):
     law = stats.chi2(2)
     sd = np.sqrt(law.expect(ub=2, conditional=True) / 2)
 
@@ -146,4 +162,4 @@ def test_reflection_at_a_curved_wall_keeps_the_target():
     known = invariance.Known(
         log_prob, np.zeros(2), exact_draws, lambda run: np.moveaxis(run.draws / sd, 2, 0)
     )
-    invariance.assert_invariant(known, fm.NUTS(step_size=0.6, metric=[1.0, 0.4], max_halvings=3))
+    invariance.assert_invariant(known, kernel)

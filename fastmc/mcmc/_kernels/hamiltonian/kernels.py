@@ -44,6 +44,13 @@ class _Hamiltonian(Kernel):
     def _bounds_by_guards(self) -> bool:
         return True
 
+    def _plan(self, context: KernelContext) -> Plan:
+        plan, space = super()._plan(context), context.space
+        if not isinstance(space, TracedSpace) or plan.moved.size < space.size:
+            return plan
+        walls = wall_tape(space.value, space.free, context.starts[0])
+        return plan if walls is None else _ReflectingPlan(plan, walls)
+
     def _settings(self, size: int) -> tuple[str | Floats, float | None, float]:
         metric = self.metric
         if not isinstance(metric, str):
@@ -98,13 +105,6 @@ class NUTS(_Hamiltonian):
             None if trajectories is None else checks.count("trajectories", trajectories, 1, 2**30)
         )
 
-    def _plan(self, context: KernelContext) -> Plan:
-        plan, space = super()._plan(context), context.space
-        if not isinstance(space, TracedSpace) or plan.moved.size < space.size:
-            return plan
-        walls = wall_tape(space.value, space.free, context.starts[0])
-        return plan if walls is None else _ReflectingPlan(plan, walls)
-
     def _stepper(self, density: Density, stream: Stream) -> Stepper:
         halvings = self.max_halvings
         if halvings is None:
@@ -120,7 +120,7 @@ class _ReflectingPlan(Plan):
 
     def stepper(self, density: Density, stream: Stream) -> Stepper:
         stepper = self.part.stepper(density, stream)
-        assert isinstance(stepper, NutsStepper)
+        assert isinstance(stepper, NutsStepper | HmcStepper)
         stepper.reflect_at(TapeDensity(None, self.walls, None))
         return stepper
 

@@ -9,7 +9,8 @@ MAX_DEPTH: int
 STATS: dict[str, type]
 NUTS_STATS: dict[str, type]
 
-class Hamiltonian(Stepper): ...
+class Hamiltonian(Stepper):
+    def reflect_at(self, walls: Density) -> None: ...
 
 @final
 class NutsStepper(Hamiltonian):
@@ -25,7 +26,6 @@ class NutsStepper(Hamiltonian):
         trajectories: int,
         thin: int,
     ) -> None: ...
-    def reflect_at(self, walls: Density) -> None: ...
 
 @final
 class HmcStepper(Hamiltonian):

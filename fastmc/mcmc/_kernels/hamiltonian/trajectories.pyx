@@ -64,6 +64,7 @@ cdef class Hamiltonian(Stepper):
     cdef const fm_metric* metric  # likewise
     cdef fm_phase* phases         # the first holds the start of the trajectory
     cdef double temperature       # of this step
+    cdef Reflector reflector      # or None
 
     def __init__(self, density, stream, metric, step_size, target_accept, Py_ssize_t phases):
         super().__init__(density, stream)
@@ -79,6 +80,9 @@ cdef class Hamiltonian(Stepper):
 
     def tuning(self):
         return self.warmup.tuning()
+
+    def reflect_at(self, walls):
+        self.reflector = Reflector(self.density, walls, self.warmup.metric, self.arena)
 
     cdef int trajectory(self, const State* state, Outcome* outcome) noexcept nogil:
         return FAILED
@@ -193,7 +197,6 @@ cdef class NutsStepper(Hamiltonian):
     cdef int max_depth
     cdef double* totals
     cdef Refiner refiner
-    cdef Reflector reflector
     cdef Repeats repeats
 
     def __init__(self, density, stream, metric, step_size, target_accept, int max_depth,
@@ -212,14 +215,24 @@ cdef class NutsStepper(Hamiltonian):
         count = self.repeats.tally.count
         return Hamiltonian.tuning(self) | ({"trajectories": count} if count > 1 else {})
 
+    def reflect_at(self, walls):
+        Hamiltonian.reflect_at(self, walls)
+        self.refiner.reflects = True
+
     cdef int step(self, State* state) noexcept nogil:
+        cdef bint is_single = self.repeats.tally.count == 1
+        if is_adapting(state):  # warm-up repeats only to measure a count of its own
+            is_single |= self.tuned.window_end > 0 or not self.repeats.thin
+        if Hamiltonian.step(self, state) if is_single else self.repeat(state):
+            return FAILED
+        if is_adapting(state):
+            self.adapt_repeats(state)
+        return DONE
+
+    cdef int repeat(self, State* state) noexcept nogil:
         """Of several trajectories, the statistics give the total steps, and any divergence."""
         cdef double acceptance = 0, steps = 0
         cdef int64_t _repeat, divergences = state.divergences
-        if is_adapting(state):
-            return self.adapting_step(state)
-        if self.repeats.tally.count == 1:
-            return Hamiltonian.step(self, state)
         for _repeat in range(self.repeats.tally.count):
             if Hamiltonian.step(self, state):
                 return FAILED
@@ -229,13 +242,7 @@ cdef class NutsStepper(Hamiltonian):
         state.divergences = divergences + (state.divergences > divergences)
         return DONE
 
-    def reflect_at(self, walls):
-        self.reflector = Reflector(self.density, walls, self.warmup.metric, self.arena)
-        self.refiner.reflects = True
-
-    cdef int adapting_step(self, State* state) noexcept nogil:
-        if Hamiltonian.step(self, state):
-            return FAILED
+    cdef void adapt_repeats(self, const State* state) noexcept nogil:
         # Where trajectories do not turn, as on an improper density, more of them only waste time.
         if self.tuned.window_end or self.stats[6]:
             self.repeats.restart()
@@ -243,9 +250,7 @@ cdef class NutsStepper(Hamiltonian):
             self.repeats.observe(
                 state.position, self.stats[2] * self.warmup.metric.step_cost(self.metric.rank)
             )
-        if state.iteration + 1 == state.warmup:
-            self.repeats.finish()
-        return DONE
+        self.repeats.review(state.warmup - state.iteration - 1)
 
     cdef inline bint merge(self, Tree* stack, Py_ssize_t level) noexcept nogil:
         """Extends the tree at that level by the one above it. True if the two make a U-turn."""
@@ -337,7 +342,8 @@ cdef class NutsStepper(Hamiltonian):
 cdef class HmcStepper(Hamiltonian):
     """Without `steps`, warm-up follows trajectories to their U-turn to learn their length.
 
-    Steps beyond the proposal serve only that, and go to a spare phase.
+    Steps beyond the proposal serve only that. Each step writes to a phase that holds neither the
+    point before it nor the proposal.
     """
 
     cdef int64_t steps
@@ -346,7 +352,7 @@ cdef class HmcStepper(Hamiltonian):
     cdef double* total
 
     def __init__(self, density, stream, metric, step_size, target_accept, steps, double jitter):
-        super().__init__(density, stream, metric, step_size, target_accept, 3)
+        super().__init__(density, stream, metric, step_size, target_accept, 4)
         self.steps, self.jitter = steps or 0, jitter
         self.time = self.arena.keep_doubles(1)
         self.time[0] = FIRST_TIME
@@ -361,28 +367,35 @@ cdef class HmcStepper(Hamiltonian):
     cdef int trajectory(self, const State* state, Outcome* outcome) noexcept nogil:
         cdef fm_phase* start = self.phases
         cdef fm_phase* at = start
-        cdef fm_phase* end = start + 1
+        cdef fm_phase* end = start
         cdef double step = self.tuned.step.value, error, worst = 0, acceptance = 0
         cdef double stretch = 1 + self.jitter * (2 * fm_uniform(self.random) - 1)
         cdef int64_t taken = 0
         cdef double length = self.mean_steps() * stretch
         cdef int64_t steps = max(1, <int64_t>(length + fm_uniform(self.random)))
         cdef int64_t undefined = self.density.counters.undefined
-        cdef bint measuring = is_adapting(state) and not self.steps, met_wall = False
-        cdef fm_phase before
+        cdef bint measuring = is_adapting(state) and not self.steps
+        cdef bint is_wall, met_wall = False, diverged = False
+        cdef const fm_phase* before
         vectors.copy(self.total, start.momentum, self.size)
         while taken < steps or measuring:
-            before = at[0]
-            if leapfrog(self.density, self.metric, step, at, end if taken < steps else end + 1):
+            before, at = at, start + 1
+            while at == before or at == end:
+                at += 1
+            if leapfrog(self.density, self.metric, step, before, at):
                 return FAILED
-            at = end if taken < steps else end + 1
+            if leaves_support(before, at) and self.reflector is not None:
+                if self.reflector.reflect(step, before, at):
+                    return FAILED
+                met_wall = True
             taken += 1
             error = at.energy - start.energy
             worst = max(worst, error) if taken <= steps else worst
             if taken == steps:
-                acceptance = exp(-max(error, 0) / self.temperature)
+                end, acceptance = at, exp(-max(error, 0) / self.temperature)
             if error > DIVERGENT_ERROR:
-                met_wall = self.is_wall(&before, at, undefined)
+                is_wall = self.is_wall(before, at, undefined)
+                diverged, met_wall = taken <= steps and not is_wall, met_wall or is_wall
                 break
             if measuring:
                 vectors.add_scaled(self.total, 1, at.momentum, self.padded)
@@ -390,6 +403,5 @@ cdef class HmcStepper(Hamiltonian):
                     measuring = False
                     self.time[0] += TIME_RATE * (SHARE_OF_U_TURN * taken * step - self.time[0])
         at = end if fm_uniform(self.random) < acceptance else start
-        outcome[0] = Outcome(at, acceptance, worst, taken, worst > DIVERGENT_ERROR and not met_wall,
-                             met_wall)
+        outcome[0] = Outcome(at, acceptance, worst, taken, diverged, met_wall)
         return DONE
