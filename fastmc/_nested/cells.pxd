@@ -1,5 +1,4 @@
 cimport cython
-from libc.stdint cimport int64_t
 
 from fastmc._runtime.core cimport Arena
 
@@ -27,7 +26,6 @@ cdef class Cells:
     cdef double* points
     cdef double* products
     cdef double* projections
-    cdef int64_t* order
     cdef Fork* forks
     cdef Cell* cells
 

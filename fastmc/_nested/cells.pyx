@@ -4,11 +4,8 @@ A set of points is cut by a plane wherever its projection, on a coordinate or on
 a gap too wide for chance. Moves are valid for any cells; good ones only make them faster.
 """
 
-import numpy as np
-
 cimport cython
 from libc.math cimport INFINITY, fabs, log, log1p, sqrt
-from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from fastmc._runtime.core cimport Arena, padded_size, vectors
@@ -73,12 +70,10 @@ cdef class Cells:
         self.points = self.arena.doubles(total * self.padded)
         self.products = self.arena.doubles((self.size + 2) * self.padded)
         self.projections = self.arena.doubles(total)
-        self.order = <int64_t*>self.arena.take(total * sizeof(int64_t))
         self.forks = <Fork*>self.arena.take(2 * MOST_CELLS * sizeof(Fork))
         self.cells = <Cell*>self.arena.take((MOST_CELLS + 1) * sizeof(Cell))
         for i in range(total):
             memcpy(self.points + i * self.padded, &points[i, 0], self.size * sizeof(double))
-            self.order[i] = i
         self.fork_count = 1
         self.forks[0].below, self.forks[0].above = 0, total
         i = 0
@@ -190,14 +185,12 @@ cdef class Cells:
         """Moves the rows below the plane to the front, and counts them."""
         cdef Py_ssize_t i, k, below = 0, padded = self.padded
         cdef double* rows = self.points + cell.first * padded
-        cdef int64_t* order = self.order + cell.first
         for k in range(cell.count):
             if vectors.dot(fork.normal, rows + k * padded, padded) < fork.offset:
                 for i in range(self.size):
                     rows[k * padded + i], rows[below * padded + i] = (
                         rows[below * padded + i], rows[k * padded + i]
                     )
-                order[k], order[below] = order[below], order[k]
                 below += 1
         return below
 
@@ -210,10 +203,3 @@ cdef class Cells:
             else:
                 fork = self.forks + fork.above
         return fork.cell
-
-    def members(self):
-        """For each cell, the indices of its points."""
-        return [
-            np.array(<int64_t[:self.cells[k].count]>(self.order + self.cells[k].first))
-            for k in range(self.count)
-        ]

@@ -25,7 +25,7 @@ _LEAST_SECONDS = 5.0  # between two writes
 _SHARE_OF_TIME = 0.02  # for writing
 _SPOT_CHECKS = 8
 _NUMBERS = ("level", "log_volume", "log_evidence", "steps")
-_COUNTS = ("free", "round", "calls")
+_COUNTS = ("free", "round", "calls", "sliced_rounds")
 
 
 @contextlib.contextmanager

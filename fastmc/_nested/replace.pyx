@@ -39,7 +39,7 @@ def replace(const double[::1] values, double[::1] births, double[::1] ranks, int
     last three arguments, or a plateau, have ended the run.
     """
     cdef Py_ssize_t total = len(values), place, low, high, k
-    by_value = np.argsort(values, kind="stable")
+    by_value = np.argsort(values)
     sorted_values = np.asarray(values)[by_value]
     is_live_array, dead_array = (by_value < given).view(np.uint8), np.empty(total, np.int64)
     cdef const int64_t[::1] order = by_value
@@ -48,9 +48,11 @@ def replace(const double[::1] values, double[::1] births, double[::1] ranks, int
     cdef int64_t[::1] dead = dead_array, places = np.empty(total, np.int64)
     cdef int64_t[::1] tie_ends = np.empty(total, np.int64), tie_starts = np.empty(total, np.int64)
     cdef int64_t[::1] tree = np.zeros(total + 1, np.int64)
-    cdef int64_t[::1] spare = np.array(free + [0] * total, np.int64)
+    cdef int64_t[::1] spare = np.concatenate([np.array(free, np.int64), np.empty(total, np.int64)])
     cdef Py_ssize_t live = given, candidate = given, lowest = 0, deaths = 0, spares = len(free)
     cdef double top = -INFINITY, weight, margin = log(expm1(dlogz))
+    cdef Py_ssize_t counted = 0  # the number of live points that `log_width` is for
+    cdef double log_width = 0
     cdef bint has_ended = False
     with nogil:
         for place in range(total):
@@ -82,7 +84,9 @@ def replace(const double[::1] values, double[::1] births, double[::1] ranks, int
             level = ladder[lowest]
             for place in range(lowest, tie_ends[lowest]):
                 if is_live[place]:
-                    weight = level + log_volume + log(-expm1(-1.0 / live))
+                    if live != counted:
+                        counted, log_width = live, log(-expm1(-1.0 / live))
+                    weight = level + log_volume + log_width
                     log_evidence = (max(weight, log_evidence)
                                     + log1p(exp(-fabs(weight - log_evidence))))
                     log_volume -= 1.0 / live

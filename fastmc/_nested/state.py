@@ -45,6 +45,7 @@ class State(NamedTuple):
     steps: float
     correlations: Floats  # recent ones of chains' starts and ends: each coordinate, then the rank
     rank_products: tuple[float, int] = (0.0, 0)  # the last of those, summed over all chains
+    sliced_rounds: int = 0  # in a row, up to now
     has_ended: bool = False
 
     @property

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastmc._nested.cells import Cells
 from fastmc._nested.ellipsoids import Union
 from fastmc._runtime.core import Stream
 
@@ -14,8 +15,9 @@ def test_a_thin_ring_is_covered_evenly():
             np.sqrt(rng.uniform(inner**2, outer**2, 600)),
             rng.uniform(0, 2 * np.pi, 600),
         )
-        union = Union(0.5 + radii[:, None] * np.c_[np.cos(angles), np.sin(angles)], np.log(area))
-        assert len(union.parts) > 3
+        points = 0.5 + radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+        union = Union(Cells(points), np.log(area), 1)
+        assert union.count > 3
         squares = np.sum((union.draw(Stream((1, 2, 3, 4), index), 40_000) - 0.5) ** 2, 1)
         shares = (squares - inner**2) / (outer**2 - inner**2)
         depths.append(np.abs(2 * shares[(shares > 0) & (shares < 1)] - 1))
