@@ -10,6 +10,7 @@ import numpy as np
 
 from fastmc._nested.cells import Cells
 from fastmc._nested.ellipsoids import MOST_SIZE, Union
+from fastmc._nested.peaks import guides
 from fastmc._nested.rows import RowsJob
 from fastmc._nested.slices import SliceJob
 from fastmc._nested.state import Settings, State
@@ -31,6 +32,7 @@ _ROUND_NANOSECONDS = 250_000  # whatever the batch
 _CALLS_PER_STEP = 2.5
 # Nanoseconds for a proposal, without its evaluation: a constant, and so many for each dimension.
 _PRIOR_COST, _ELLIPSOID_COST, _SLICE_COST = (4, 2), (15, 7), (20, 2)
+_GAIN_OF_LANES = 4
 _MOST_NUMBERS = 1 << 22  # drawn in one round
 _MOST_MISSED = 50  # draws from ellipsoids, for each that lies in the cube
 _MARGIN = 2.0  # on the volume of ellipsoids, for a traced likelihood, whose calls are cheap
@@ -74,7 +76,7 @@ class Candidates:
 
     def draw(self, state: State, stream: Stream) -> tuple[Floats, Floats, State]:
         """Points above the level with their values, and the state with the work counted."""
-        origin, turned = self._turn(state.live.cube)
+        origin, turned = self._turn(self._outline(state, stream))
         cells = None
         by_slices = self._by_slices_cost(state.steps)
         by_prior = math.exp(min(-state.log_volume, 100)) * self._call_cost(_PRIOR_COST)
@@ -94,7 +96,9 @@ class Candidates:
 
     def _call_cost(self, proposal: tuple[int, int]) -> float:
         """A likelihood in Python may be of any cost, so only its calls count."""
-        return self.cost + (proposal[0] + proposal[1] * self._size) * self._is_traced
+        if not self._is_traced:
+            return self.cost
+        return self.cost / _GAIN_OF_LANES + proposal[0] + proposal[1] * self._size
 
     def _by_slices_cost(self, steps: float) -> float:
         return _CALLS_PER_STEP * steps * self._call_cost(_SLICE_COST)
@@ -112,6 +116,14 @@ class Candidates:
 
     def _threads(self, nanoseconds: float) -> int:
         return choose_threads(self._wanted_threads, len(self.densities), nanoseconds=nanoseconds)
+
+    def _outline(self, state: State, stream: Stream) -> Floats:
+        """The points that shape proposals: the live ones, and guides to modes that have few."""
+        if not (found := guides(state.peaks, state.level, stream)):
+            return state.live.cube
+        cube = np.concatenate(found)
+        cube[:, self._settings.periodic] %= 1
+        return np.concatenate([state.live.cube, cube[np.all((cube > 0) & (cube < 1), 1)]])
 
     def _turn(self, cube: Floats) -> tuple[Floats, Floats]:
         """Cuts each periodic coordinate open at the widest gap between the points."""

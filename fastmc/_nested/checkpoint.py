@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from fastmc._nested.points import Points
 from fastmc._nested.result import NestedResult
 from fastmc._nested.sampler import Sampler
-from fastmc._nested.state import State
+from fastmc._nested.state import Peak, State
 from fastmc._nested.target import CubeTarget
 from fastmc._runtime.types import Floats, Key
 from fastmc.mcmc._storage.checkpoint import STATE, locked_folder
@@ -25,7 +25,7 @@ _LEAST_SECONDS = 5.0  # between two writes
 _SHARE_OF_TIME = 0.02  # for writing
 _SPOT_CHECKS = 8
 _NUMBERS = ("level", "log_volume", "log_evidence", "steps")
-_COUNTS = ("free", "round", "calls", "sliced_rounds")
+_COUNTS = ("free", "round", "calls", "sliced_rounds", "tries", "earlier_calls")
 
 
 @contextlib.contextmanager
@@ -64,12 +64,18 @@ class Checkpoint:
             stored, deaths = header["state"], header["deaths"]
             scalars = {name: stored[name] for name in _COUNTS}
             scalars |= {name: float(stored[name]) for name in _NUMBERS}
+            peaks, lost = _read_peaks(arrays, "peaks"), None
+            if "state/lacks" in arrays:
+                lacks = arrays["state/lacks"].tolist()
+                lost = tuple(zip(_read_peaks(arrays, "lost"), lacks, strict=True))
             state = State(
                 live=points.take(np.arange(deaths, len(points.values))),
                 dead=(points.take(np.arange(deaths)),),
                 support=tuple(arrays["support"].tolist()),
                 correlations=arrays["state/correlations"],
                 rank_products=tuple(stored["rank_products"]),
+                peaks=peaks,
+                lost=lost,
                 **scalars,
             )
             faults = [
@@ -96,9 +102,24 @@ class Checkpoint:
         header["settings"] = _settings(sampler)
         arrays |= {f"state/{name}": x for name, x in state.points()._asdict().items()}
         arrays["state/correlations"] = state.correlations
+        arrays |= _peak_arrays("peaks", state.peaks)
+        if state.lost is not None:
+            arrays |= _peak_arrays("lost", [peak for peak, _ in state.lost])
+            arrays["state/lacks"] = np.array([lack for _, lack in state.lost])
         write_archive(self.folder / STATE, header, arrays)
         now = time.monotonic()
         self._due = now + max(_LEAST_SECONDS, (now - began) / _SHARE_OF_TIME)
+
+
+def _peak_arrays(name: str, peaks: Sequence[Peak]) -> dict[str, Floats]:
+    return {
+        f"state/{name}/{x}": np.array([getattr(peak, x) for peak in peaks]) for x in Peak._fields
+    }
+
+
+def _read_peaks(arrays: dict[str, Any], name: str) -> tuple[Peak, ...]:
+    centres, axes, values = (arrays[f"state/{name}/{field}"] for field in Peak._fields)
+    return tuple(map(Peak, centres, axes, values.tolist()))
 
 
 def _settings(sampler: Sampler) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Ellipsoids around the live points, from which candidates are drawn in few dimensions.
 
-Each holds its points even when any one of them is left out of its fit, and is then enlarged, the
-more so the fewer they are. A set is split in two as long as that makes the whole much smaller.
+Each holds its points even when any one of them is left out of its fit. It is then enlarged, the
+more so the fewer they are, and the more they thin out towards its edge, as in a corner or the neck
+of a funnel. A set is split in two as long as that makes the whole much smaller.
 """
 
 import numpy as np
@@ -19,6 +20,7 @@ from fastmc.mcmc._core.small_linalg cimport cholesky
 cdef enum:
     SPARE_POINTS = 3     # that a fit needs, beyond one for each dimension
     FEWEST_TO_SPLIT = 3  # times the points that a fit needs
+    OUTERMOST = 5        # points, whose distances tell how far the region goes on
     LLOYD_STEPS = 3
     MOST_DEPTH = 24
     SIZE = 10            # the most dimensions
@@ -41,9 +43,21 @@ cdef inline double log_add(double a, double b) noexcept nogil:
     return max(a, b) + log1p(exp(-fabs(a - b)))
 
 
+cdef inline void keep_largest(double* largest, const double* x, Py_ssize_t count) noexcept nogil:
+    """So many as `OUTERMOST`, in falling order."""
+    cdef Py_ssize_t i, k
+    memset(largest, 0, OUTERMOST * sizeof(double))
+    for k in range(count):
+        if x[k] > largest[OUTERMOST - 1]:
+            i = OUTERMOST - 1
+            while i and x[k] > largest[i - 1]:
+                largest[i], i = largest[i - 1], i - 1
+            largest[i] = x[k]
+
+
 cdef inline bint holds(const Ellipsoid* part, const double* point, Py_ssize_t size) noexcept nogil:
     cdef double white[SIZE]
-    cdef const double* row = part.factor
+    cdef const double* row = &part.factor[0]
     cdef double rest, squares = 0
     cdef Py_ssize_t i, j
     for i in range(size):
@@ -151,7 +165,7 @@ cdef class Union:
             return False
         cdef double matrix[SIZE * STRIDE]
         cdef double* column
-        cdef double total, farthest = 0
+        cdef double total, farthest
         memset(matrix, 0, size * STRIDE * sizeof(double))
         for i in range(size):
             column, total = self.offsets + i * span, 0
@@ -179,11 +193,14 @@ cdef class Union:
                 self.lengths[k] += column[k] * column[k]
             memcpy(part.factor + i * (i + 1) // 2, matrix + i * STRIDE, (i + 1) * sizeof(double))
             part.log_volume += log(total)
-        for k in range(count):
-            farthest = max(farthest, self.lengths[k])
+        cdef double longest[OUTERMOST]
+        keep_largest(longest, self.lengths, count)
+        farthest = longest[0]
         if not 0 < farthest < count - 1 - 1e-6:
             return False
         farthest *= count / (count - 1 - farthest)  # when left out, by Sherman and Morrison
+        if count >= OUTERMOST * (size + SPARE_POINTS):
+            farthest *= longest[0] / longest[OUTERMOST - 1]
         total = max(part.log_volume + size / 2.0 * log(farthest), self.least + log(count))
         self.resize(part, total + log(ENLARGE + ENLARGE_FEW * size / count))
         return True
@@ -298,7 +315,7 @@ cdef inline bint draw_within(const Ellipsoid* part, fm_stream* random, double* o
                              Py_ssize_t size) noexcept nogil:
     """False if the point lies outside the cube."""
     cdef double normals[STRIDE]
-    cdef const double* row = part.factor
+    cdef const double* row = &part.factor[0]
     cdef double along, squares = 0
     cdef Py_ssize_t i, j
     cdef bint is_inside = True

@@ -18,6 +18,7 @@ _RESOLUTION = 1e-14  # of the cube, near its upper faces
 def warn_of_problems(sampler: Sampler, runs: list[State]) -> None:
     """The first of the runs is the one that began at the prior."""
     problems = [_ranks(runs), _undefined(sampler), _unresolved(sampler, runs[0])]
+    problems.append(_lost_modes(sampler, runs[0]))
     for problem in filter(None, problems):
         warn(problem, ConvergenceWarning)
 
@@ -54,12 +55,30 @@ def _ranks(runs: list[State]) -> str | None:
 def _undefined(sampler: Sampler) -> str | None:
     if not (count := sum(density.undefined[0] for density in sampler.densities)):
         return None
-    model, cube = sampler.target.model, undefined_points(sampler.densities, None)[0]
-    with np.errstate(all="ignore"), sampler.target.contract.comparing():
-        where = model.layout.describe(np.asarray(model.flat_point(cube), float))
+    where = _describe(sampler, undefined_points(sampler.densities, None)[0])
     return (
         f"log_likelihood was NaN or +inf at {count} points, such as {where}. They count as a "
         "likelihood of zero. If that is meant, return -np.inf there."
+    )
+
+
+def _describe(sampler: Sampler, cube: Floats) -> str:
+    model = sampler.target.model
+    with np.errstate(all="ignore"), sampler.target.contract.comparing():
+        return model.layout.describe(np.asarray(model.flat_point(cube), float))
+
+
+def _lost_modes(sampler: Sampler, state: State) -> str | None:
+    if not state.lost:
+        return None
+    peak, total = max(state.lost, key=lambda each: each[1])[0], sum(x for _, x in state.lost)
+    others = f", and {len(state.lost) - 1} more" * (len(state.lost) > 1)
+    centre = peak.centre % 1
+    return (
+        f"The live points have lost all or much of a mode at {_describe(sampler, centre)}{others}. "
+        f"About {total / (1 + total):.0%} of the posterior is missing, so neither the evidence nor "
+        "the weights can be trusted. Use more live points, or a run for each mode with a prior "
+        "around it."
     )
 
 

@@ -11,6 +11,7 @@ def replace(
     level: float,
     log_volume: float,
     log_evidence: float,
+    top: float,
     dlogz: float,
     highest: float,
     most_deaths: int,

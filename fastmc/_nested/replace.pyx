@@ -30,13 +30,15 @@ cdef inline int64_t count_before(const int64_t* tree, Py_ssize_t place) noexcept
 
 def replace(const double[::1] values, double[::1] births, double[::1] ranks, int64_t[::1] strands,
             Py_ssize_t given, Py_ssize_t wanted, list free, double level, double log_volume,
-            double log_evidence, double dlogz, double highest, int64_t most_deaths):
+            double log_evidence, double top, double dlogz, double highest,
+            int64_t most_deaths):
     """The first so many `given` points are live, and the others candidates. `wanted` stay live.
 
     A candidate that enters gets its level of birth, one of the `free` strands, and its insertion
     rank: a share, with ties broken by the uniform number that `ranks` held. Gives the indices of
     the dead and of the live, both by value; the three numbers as they are now; and whether the
-    last three arguments, or a plateau, have ended the run.
+    last three arguments, or a plateau, have ended the run. `top` is a value that the likelihood
+    is known to reach.
     """
     cdef Py_ssize_t total = len(values), place, low, high, k
     by_value = np.argsort(values)
@@ -50,7 +52,7 @@ def replace(const double[::1] values, double[::1] births, double[::1] ranks, int
     cdef int64_t[::1] tree = np.zeros(total + 1, np.int64)
     cdef int64_t[::1] spare = np.concatenate([np.array(free, np.int64), np.empty(total, np.int64)])
     cdef Py_ssize_t live = given, candidate = given, lowest = 0, deaths = 0, spares = len(free)
-    cdef double top = -INFINITY, weight, margin = log(expm1(dlogz))
+    cdef double best = -INFINITY, weight, margin = log(expm1(dlogz))
     cdef Py_ssize_t counted = 0  # the number of live points that `log_width` is for
     cdef double log_width = 0
     cdef bint has_ended = False
@@ -63,7 +65,7 @@ def replace(const double[::1] values, double[::1] births, double[::1] ranks, int
             tie_ends[k] = tie_ends[k + 1] if high else k + 1
             if is_live[place]:
                 add(&tree[0], total, place, 1)
-                top = ladder[place]
+                best = ladder[place]
         while live >= wanted or candidate < total:
             if live < wanted:
                 k, place, candidate = candidate, places[candidate], candidate + 1
@@ -71,14 +73,14 @@ def replace(const double[::1] values, double[::1] births, double[::1] ranks, int
                     low = count_before(&tree[0], tie_starts[place])
                     high = count_before(&tree[0], tie_ends[place])
                     ranks[k] = (low + ranks[k] * (high - low + 1)) / (live + 1)
-                    spares, live, top = spares - 1, live + 1, max(top, values[k])
+                    spares, live, best = spares - 1, live + 1, max(best, values[k])
                     births[k], strands[k], is_live[place] = level, spare[spares], True
                     add(&tree[0], total, place, 1)
                 continue
             while not is_live[lowest]:
                 lowest += 1
-            has_ended = (ladder[lowest] == top or ladder[lowest] > highest or deaths >= most_deaths
-                         or top + log_volume - log_evidence < margin)
+            has_ended = (ladder[lowest] == best or ladder[lowest] > highest or deaths >= most_deaths
+                         or max(best, top) + log_volume - log_evidence < margin)
             if has_ended:
                 break
             level = ladder[lowest]

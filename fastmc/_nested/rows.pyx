@@ -17,9 +17,10 @@ cdef class RowsJob(BlockJob):
     cdef list owners
     cdef Arena arena
     cdef void** densities
-    cdef Py_ssize_t size, block, count
+    cdef Py_ssize_t size, block, count, first_copied
     cdef tuple arrays
     cdef const double* points
+    cdef const double* copied
     cdef double* values
 
     def __init__(self, densities, Py_ssize_t block):
@@ -34,18 +35,24 @@ cdef class RowsJob(BlockJob):
         """Gives the array that the blocks fill."""
         if points.shape[1:] != (self.size,):
             raise ValueError("the points do not fit the density")
-        rows = np.zeros(points.size + 8)  # the last vector may be read whole
-        rows[:points.size], values = points.ravel(), np.empty(len(points))
-        self.arrays, self.count = (rows, values), len(points)
-        self.points, self.values = doubles_of(rows), doubles_of(values)
+        # A row's last vector may be read whole, so the last blocks get a copy with room for that.
+        self.count, self.first_copied = len(points), max(len(points) - 8, 0)
+        self.first_copied -= self.first_copied % self.block
+        points, values = np.ascontiguousarray(points), np.empty(self.count)
+        copied = np.concatenate([points[self.first_copied:].ravel(), np.zeros(8)])
+        self.arrays = points, copied, values
+        self.points, self.copied = doubles_of(points), doubles_of(copied)
+        self.values = doubles_of(values)
         return values
 
     cdef int run_block(self, int64_t block, int worker, Clock* clock) noexcept nogil:
         cdef Py_ssize_t first = block * self.block
         cdef void* density = self.densities[worker]
+        cdef const double* rows = self.points + first * self.size
+        if first >= self.first_copied:
+            rows = self.copied + (first - self.first_copied) * self.size
         (<Density>density).counters.clock = clock
-        cdef int status = evaluate_rows(<Density>density, self.points + first * self.size,
-                                        self.size, min(self.block, self.count - first),
-                                        self.values + first)
+        cdef int status = evaluate_rows(<Density>density, rows, self.size,
+                                        min(self.block, self.count - first), self.values + first)
         (<Density>density).counters.clock = NULL
         return status

@@ -11,16 +11,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastmc._nested.candidates import LANES, ZERO, Candidates, default_steps
+from fastmc._nested.peaks import Search
 from fastmc._nested.points import Points
 from fastmc._nested.replace import replace
-from fastmc._nested.state import Limits, Settings, State
+from fastmc._nested.state import Limits, Peak, Settings, State
 from fastmc._nested.target import CubeTarget
 from fastmc._runtime import checks
 from fastmc._runtime.core import Stream
 from fastmc._runtime.types import Floats, Integers, Key
 
 # The search for the first points ends after so much work, in nominal nanoseconds.
-_SEARCH, _FEWEST_SEARCHED, _MOST_SEARCHED = 2e8, 20, 4000  # the last two for each live point
+_FIRST_WORK, _FEWEST_SEARCHED, _MOST_SEARCHED = 2e8, 20, 4000  # draws for each live point
+_SEARCH_SHARES = 0.1, 2.0  # of a run's calls, to look for lost modes: in Python, and traced
+_LEAST_SEARCH = 5e7  # nominal nanoseconds
 _MOST_TIED = 100  # points kept on the lowest plateau, for each live point
 
 
@@ -39,11 +42,11 @@ class Sampler:
         """Whether the function has taken over from the tape that this was made for."""
         return self._is_traced != self.target.contract.is_traced
 
-    def start(self) -> State:
+    def start(self, peaks: tuple[Peak, ...] = (), round: int = 0) -> State:
         """Draws from the prior, until enough have a likelihood above zero and above the lowest."""
-        live, stream = self.settings.live, self._stream(0)
+        live, stream = self.settings.live, self._stream(round)
         checks.fits_in_memory("the run", 200.0 * live * (self.size + 6), "use fewer live points")
-        affordable = _SEARCH / self.candidates.cost / live
+        affordable = _FIRST_WORK / self.candidates.cost / live
         most = live * min(max(affordable, _FEWEST_SEARCHED), _MOST_SEARCHED)
         cube, values, calls, tried, count = np.empty((0, self.size)), np.empty(0), 0, 0, live
         while calls < most:
@@ -74,11 +77,35 @@ class Sampler:
             )
         share = len(values) / tried
         support = math.log(share), (1 - share) / len(values)
-        return self._state(cube, values, -math.inf, support[0], -math.inf, support, 1, calls)
+        numbers = -math.inf, support[0], -math.inf, support, round + 1, calls
+        return self._state(cube, values, *numbers, peaks)
 
-    def start_above(self, seeds: Points, level: float, log_volume: float, log_z: float) -> State:
+    def start_again(self, ended: State, peaks: tuple[Peak, ...]) -> State:
+        """A new try with streams of its own. The calls of the old one still count."""
+        state = self.start(peaks, ended.round + 1)
+        state.live.calls[:] += _spread(ended.calls, len(state.live.calls))
+        calls = state.calls + ended.calls
+        return state._replace(calls=calls, earlier_calls=ended.calls, tries=ended.tries + 1)
+
+    def searched(self, state: State) -> State:
+        """An ended run from the prior, with the modes that it has lost."""
+        budget = int(_SEARCH_SHARES[self._is_traced] * (state.calls - state.earlier_calls))
+        if self._is_traced:
+            budget = max(budget, int(_LEAST_SEARCH / self.candidates.cost))
+        evaluate, periodic = self.candidates.evaluate, self.settings.periodic
+        search = Search(state.points(), state.support, evaluate, periodic, budget)
+        lost = tuple(search.lost(state.peaks, self._stream(state.round)))
+        live = state.live._replace(
+            calls=state.live.calls + _spread(search.calls, len(state.live.calls))
+        )
+        calls = state.calls + search.calls
+        return state._replace(live=live, lost=lost, calls=calls, round=state.round + 1)
+
+    def start_above(
+        self, peaks: tuple[Peak, ...], seeds: Points, level: float, log_volume: float, log_z: float
+    ) -> State:
         """A run that begins at a level of another, whose live points there are the `seeds`."""
-        state = self._state(seeds.cube, seeds.values, level, log_volume, log_z, (0, 0), 0, 0)
+        state = self._state(seeds.cube, seeds.values, level, log_volume, log_z, (0, 0), 0, 0, peaks)
         cube, values = np.empty((0, self.size)), np.empty(0)
         while len(values) < self.settings.live:
             drawn, found, state = self.candidates.draw(state, self._stream(state.round))
@@ -86,7 +113,7 @@ class Sampler:
             state = state._replace(round=state.round + 1)
         cube, values = cube[: self.settings.live], values[: self.settings.live]
         return self._state(
-            cube, values, level, log_volume, log_z, (0, 0), state.round, state.calls
+            cube, values, level, log_volume, log_z, (0, 0), state.round, state.calls, peaks
         )._replace(steps=state.steps)
 
     def rounds(self, state: State, limits: Limits) -> Iterator[State]:
@@ -111,13 +138,14 @@ class Sampler:
         support: tuple[float, float],
         round: int,
         calls: int,
+        peaks: tuple[Peak, ...],
     ) -> State:
         live = Points.born(cube, values, level).take(np.argsort(values, kind="stable"))
         live.calls[:] = _spread(calls, len(values))
         free = list(range(len(values), self.settings.live))
         steps = self.settings.steps or default_steps(self.size)
         numbers = level, log_volume, log_evidence, support, round, calls, steps
-        return State(live, (), free, *numbers, np.zeros(self.size + 1))
+        return State(live, (), free, *numbers, np.zeros(self.size + 1), peaks=peaks)
 
     def _stream(self, round: int) -> Stream:
         return Stream(self.key, round << 32)
@@ -142,6 +170,7 @@ class Sampler:
             *(pool.values, pool.births, pool.ranks, pool.strands),
             *(len(state.live.values), self.settings.live, free),
             *(state.level, state.log_volume, state.log_evidence),
+            max((peak.value for peak in state.peaks), default=-math.inf),
             *(limits.dlogz, limits.highest, most),
         )
         charged = dead if len(dead) else live
@@ -154,6 +183,7 @@ class Sampler:
             log_volume=log_volume,
             log_evidence=log_evidence,
             round=state.round + (stream is not None),
+            lost=None if len(dead) else state.lost,
             has_ended=has_ended,
         )
 

@@ -30,6 +30,14 @@ class Limits(NamedTuple):
         return Limits(float(dlogz), float(highest), min(deaths, sys.maxsize), calls)
 
 
+class Peak(NamedTuple):
+    """The top of a mode in the cube, with its normal approximation."""
+
+    centre: Floats
+    axes: Floats  # rows, each one standard deviation long
+    value: float
+
+
 class State(NamedTuple):
     """Between two rounds. It is replaced whole, so an interrupt never finds it half changed."""
 
@@ -46,6 +54,10 @@ class State(NamedTuple):
     correlations: Floats  # recent ones of chains' starts and ends: each coordinate, then the rank
     rank_products: tuple[float, int] = (0.0, 0)  # the last of those, summed over all chains
     sliced_rounds: int = 0  # in a row, up to now
+    tries: int = 1
+    earlier_calls: int = 0  # the part of `calls` that other tries made
+    peaks: tuple[Peak, ...] = ()  # of modes that an earlier try lost
+    lost: tuple[tuple[Peak, float], ...] | None = None  # what `Search.lost` gave, once it has run
     has_ended: bool = False
 
     @property

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import fastmc as fm
 from fastmc import dist
+from fastmc._nested import drive
 
 
 def solve(name, seed, **options):
@@ -154,3 +155,38 @@ def test_a_narrow_ridge():
 def test_too_few_steps_give_a_warning():
     with pytest.warns(fm.ConvergenceWarning, match="insertion ranks.*Try steps=8"):
         solve("normal30", 1, steps=2)
+
+
+def mixture(centres, widths):
+    """Normal modes of equal weight, which together integrate to one."""
+    centres, widths = np.array(centres, float), np.array(widths)
+    constants = centres.shape[1] * np.log(widths * math.sqrt(2 * math.pi)) + math.log(len(widths))
+    return lambda x: special.logsumexp(-np.sum((x - centres) ** 2, 1) / (2 * widths**2) - constants)
+
+
+SIX_CENTRES = 4 * np.concatenate([np.eye(3), -np.eye(3)])
+SIX_MODES = mixture(SIX_CENTRES, np.geomspace(0.5, 0.05, 6))
+
+
+def six_weights(seed):
+    result = fm.nested(SIX_MODES, dist.Uniform(-8, 8), ndim=3, rng=seed)
+    modes = np.argmax(result.draws @ SIX_CENTRES.T, 1)
+    return np.bincount(modes, np.exp(result.log_weights), 6), result.log_evidence
+
+
+def test_narrow_modes_whose_points_die_out_are_found_again():
+    weights, evidences = zip(*map(six_weights, range(4)), strict=True)
+    assert_standard_normal([score(each, -3 * math.log(16)) for each in evidences])
+    assert np.array(weights) == pytest.approx(1 / 6, abs=0.07)
+
+
+def test_a_mode_that_stays_lost_gives_a_warning(monkeypatch, recwarn):
+    monkeypatch.setattr(drive, "_MOST_TRIES", 1)
+    lost = sum(six_weights(seed)[0].min() < 0.02 for seed in range(4))
+    assert 0 < lost <= len(recwarn)
+    assert all("lost all or much of a mode at x=" in str(each.message) for each in recwarn)
+
+
+def test_a_spike_on_a_broad_peak_is_not_cut_off():
+    result = fm.nested(mixture(np.zeros((2, 4)), [1, 0.1]), dist.Uniform(-6, 6), ndim=4, rng=1)
+    assert abs(score(result.log_evidence, -4 * math.log(12))) < 4

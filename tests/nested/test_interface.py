@@ -136,11 +136,7 @@ def test_a_killed_run_goes_on_from_its_last_write(tmp_path, monkeypatch, result)
         patch.setattr(checkpoint.Checkpoint, "write", keep_copy)
         patch.setattr(checkpoint.Checkpoint, "is_due", property(lambda _: len(states) < 20))
         fm.nested(log_likelihood, PRIOR, rng=1, checkpoint=tmp_path)
-    for state in (
-        states[0],
-        states[19],
-        states[-1],
-    ):  # by draws from the prior, by slices, and at the end
+    for state in states[0], states[-2], states[-1]:
         (tmp_path / "state.npz").write_bytes(state)
         assert_same(result, fm.nested(log_likelihood, PRIOR, rng=1, checkpoint=tmp_path))
 

@@ -127,7 +127,8 @@ class DynamicNestedSampler(DropIn):
         low, high = map(float, bounds)
         if not low <= high:
             raise ValueError(f"logl_bounds must be a lower and an upper level, got {bounds!r}")
-        start: Callable[[Sampler], State] = Sampler.start
+        peaks = self._batches[0].state.peaks if self._batches else ()
+        start: Callable[[Sampler], State] = functools.partial(Sampler.start, peaks=peaks)
         level = -math.inf
         if self._batches:
             points, _, counts, log_volumes, _ = merge(self._batches)
@@ -139,6 +140,7 @@ class DynamicNestedSampler(DropIn):
                 level = float(values[last])
                 start = functools.partial(
                     Sampler.start_above,
+                    peaks=peaks,
                     seeds=points.take(np.flatnonzero((points.births <= level) & (values > level))),
                     level=level,
                     log_volume=float(log_volumes[last]),
