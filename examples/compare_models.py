@@ -40,5 +40,5 @@ for lines in (1, 3):
     print(f"log Bayes factor for 2 against {lines}: {factor:.1f} ± {error:.1f}")
 
 # The two lines can swap their labels, so there are two modes of equal weight.
-print("share of the first order (0.5):", two.expect(lambda centre, **_: centre[0] < centre[1]))
-print("separation (1.2):", two.expect(lambda centre, **_: abs(centre[1] - centre[0])))
+print("share of the first order (0.5):", two.expect(lambda centre: centre[0] < centre[1]))
+print("separation (1.2):", two.expect(lambda centre: abs(centre[1] - centre[0])))

@@ -35,9 +35,9 @@ kernels = {
 grid = np.linspace(-4, 4, 50)
 for name, kernel in kernels.items():
     run = fm.sample(log_prob, init, kernel=kernel, draws=2000, rng=1)
-    print(f"{name}: precision", run.expect(lambda weights, precision: precision))
-    curves = [network(weights, grid) for weights in run["weights"][:, ::20].reshape(-1, SIZE)]
-    plt.fill_between(grid, *np.quantile(curves, [0.05, 0.95], axis=0), alpha=0.4, label=name)
+    print(f"{name}: precision", run.expect(lambda precision: precision))
+    curves = run.map(lambda weights: network(weights, grid))
+    plt.fill_between(grid, *np.quantile(curves, [0.05, 0.95], axis=(0, 1)), alpha=0.4, label=name)
 plt.plot(x, y, "k.")
 plt.legend(title="90% band of the network's output")
 plt.show()

@@ -13,8 +13,8 @@ from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
 from fastmc._runtime.types import Floats, Integers
 from fastmc._runtime.warn import warn
-from fastmc.discrete._factors import builders
 from fastmc.discrete._factors.ising_potts import Pairs
+from fastmc.discrete._fields import builders
 from fastmc.discrete._sweeps.chain_set import ChainSet, Resources, check_memory
 from fastmc.discrete._sweeps.engines import FactorEngine, engine_for
 

@@ -12,10 +12,9 @@ from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
 from fastmc._runtime.types import Floats, Integers, Seed
 from fastmc.discrete._factors.answer import Answer, Question
-from fastmc.discrete._factors.builders import listed
 from fastmc.discrete._factors.factor_graph import FactorGraph, logarithm
 from fastmc.discrete._factors.joint import Joint, checked_nodes, free_variables
-from fastmc.discrete._factors.names import Labels
+from fastmc.discrete._factors.names import Labels, listed
 from fastmc.discrete._factors.results import Samples, named
 from fastmc.discrete._formats import dispatch
 from fastmc.discrete._formats.scanner import FilePath
@@ -134,7 +133,7 @@ class BayesNet:
         Raises:
             ValueError: If there is no such arc, or turning it would make a cycle.
         """
-        return self._with(arc_reversal.reverse_arc(self._parts, *self._known([parent, child])))
+        return type(self)(*arc_reversal.reverse_arc(self._parts, *self._known([parent, child])))
 
     def move_to_roots(self, nodes: Iterable[Any]) -> Self:
         """Reverses arcs until some nodes have no parents but each other, and keeps the joint law.
@@ -151,7 +150,7 @@ class BayesNet:
             ValueError: If a name is unknown.
         """
         wanted = set(self._known(listed("nodes", nodes)))
-        return self._with(arc_reversal.move_to_roots(self._parts, wanted))
+        return type(self)(*arc_reversal.move_to_roots(self._parts, wanted))
 
     def sample(
         self,
@@ -301,9 +300,6 @@ class BayesNet:
         tables = {node: self._parts.tables[node] for node in states}
         net._parts = Parts(states, {node: parents[node] for node in states}, tables)
         return net
-
-    def _with(self, parts: Parts) -> Self:
-        return type(self)(*parts)
 
     def _known(self, nodes: Iterable[Any]) -> list[Any]:
         return [self._names.nodes[self._names.index(node)] for node in nodes]

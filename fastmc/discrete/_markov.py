@@ -15,7 +15,8 @@ from fastmc._runtime.types import Floats, Integers, Seed
 from fastmc._runtime.warn import warn
 from fastmc.discrete import _markov_linalg
 from fastmc.discrete._factors import labelled
-from fastmc.discrete._networks.ancestral import Walker, cumulate_rows
+from fastmc.discrete._markov_paths import Walker
+from fastmc.discrete._networks.ancestral import cumulate_rows
 
 _ROUNDING = 1e-6
 _MOST_CONDUCTANCE_STATES = 24
@@ -158,21 +159,21 @@ class MarkovChain:
 
     def communicating_classes(self) -> list[Integers]:
         """The sets of states that can all reach each other, in order of their first states."""
-        order = np.argsort(self._labels, kind="stable")
-        classes = np.split(order, np.flatnonzero(np.diff(self._labels[order])) + 1)
+        order = np.argsort(self._class_of, kind="stable")
+        classes = np.split(order, np.flatnonzero(np.diff(self._class_of[order])) + 1)
         return sorted(classes, key=lambda states: int(states[0]))
 
     def closed_classes(self) -> list[Integers]:
         """The communicating classes that cannot be left."""
-        origins, ends = (self._labels[states] for states in self._rows.nonzero())
+        origins, ends = (self._class_of[states] for states in self._rows.nonzero())
         leaking = set(origins[origins != ends].tolist())
         return [
-            each for each in self.communicating_classes() if self._labels[each[0]] not in leaking
+            each for each in self.communicating_classes() if self._class_of[each[0]] not in leaking
         ]
 
     def is_irreducible(self) -> bool:
         """Whether every state can reach every other."""
-        return bool(self._labels.max() == 0)
+        return bool(self._class_of.max() == 0)
 
     def period(self, state: int | None = None) -> int:
         """The greatest common divisor of the times at which the chain can return to a state.
@@ -191,7 +192,7 @@ class MarkovChain:
         if state is None:
             state = int(self._closed_class("period")[0])
         state = checks.count("state", state, 0, self.size - 1)
-        members = np.flatnonzero(self._labels == self._labels[state])
+        members = np.flatnonzero(self._class_of == self._class_of[state])
         inside = self._rows[members][:, members]
         depth = shortest_path(inside, "D", unweighted=True, indices=0).astype(np.int64)
         origins, ends = inside.nonzero()
@@ -316,7 +317,7 @@ class MarkovChain:
         return steps + 1
 
     @cached_property
-    def _labels(self) -> Any:
+    def _class_of(self) -> Any:
         from scipy.sparse.csgraph import connected_components
 
         return connected_components(self._rows, connection="strong")[1]

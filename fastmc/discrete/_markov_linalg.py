@@ -97,9 +97,8 @@ def _leading_vector(rows: Any) -> Floats:
     leaving = rates.sum(axis=1)
     jumps = rates.multiply(1 / leaving[:, None]).T.tocsr()
     try:
-        vector = linalg.eigs(jumps, 1, which="LR", v0=np.ones(size), maxiter=_MOST_RESTARTS)[1][
-            :, 0
-        ]
+        _, vectors = linalg.eigs(jumps, 1, which="LR", v0=np.ones(size), maxiter=_MOST_RESTARTS)
+        vector = vectors[:, 0]
     except linalg.ArpackNoConvergence:
         system = (scipy.sparse.eye_array(size) - jumps).tocsc()
         vector = np.append(1, linalg.spsolve(system[1:, 1:], jumps[1:, [0]].toarray()))

@@ -104,9 +104,8 @@ class Bernoulli(_Trials):
         return (self._chance() if upper else failure) + np.zeros(x.shape)
 
     def _log_tail(self, x: Any, upper: bool) -> Any:
-        return self._log_sequence(np.float64(upper), np.float64(not upper), False) + np.zeros(
-            x.shape
-        )
+        log_mass = self._log_sequence(np.float64(upper), np.float64(not upper), False)
+        return log_mass + np.zeros(x.shape)
 
 
 class Binomial(_Trials):

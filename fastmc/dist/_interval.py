@@ -6,11 +6,11 @@ import numpy as np
 
 from fastmc._runtime.types import Shape
 from fastmc.dist._base import Distribution, Fault, Noise, replace_where, rescale, surely
+from fastmc.dist._composite import Restricted
 from fastmc.dist._large import betaln, by_size, is_small, log_binomial
 from fastmc.dist._real import Normal
 from fastmc.dist._special import log_gamma_draw, log_ndtr, special, weighted
 from fastmc.dist._tails import beta_tail, log_beta_tail
-from fastmc.dist._truncated import Restricted
 
 _LEAST_LOG_TAIL = -600.0  # below this, quantiles need logarithms of probabilities
 _NARROW = 1e-3  # a width, in units of the normal density's own scale of change

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fastmc.dist._categories import Mixed
+from fastmc.dist._composite import Mixed, Restricted
 from fastmc.dist._scipy import as_distribution
-from fastmc.dist._truncated import Restricted
 
 
 class Mixture(Mixed):

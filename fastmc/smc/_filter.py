@@ -137,7 +137,7 @@ def particle_filter(  # type: ignore[misc]
     series = Series(as_model("model", model), form, steps.rows, proposal, expect)
     outline, length = series.outline, len(steps.kinds)
     kept = bool(history) * settings.particles * (outline.layout.size + 2)
-    kept += 5 + 3 * (outline.summarised + outline.features)
+    kept += outline.summary_width
     checks.fits_in_memory(
         "the results", 8 * count * length * kept, "keep no history, or fewer runs"
     )

@@ -147,10 +147,8 @@ class ParticleFilter:
     def _bind(self, form: Format, rows: Floats) -> ParticleSet:
         model, proposal = self._source
         programs = Programs(Series(model, form, rows, proposal), self._settings.particles)
-        self._particle_set, self._form = (
-            ParticleSet(programs, self._settings, self._key, self._threads),
-            form,
-        )
+        self._particle_set = ParticleSet(programs, self._settings, self._key, self._threads)
+        self._form = form
         return self._particle_set
 
     def update(self, observation: Any, inputs: Any = None) -> Self:
@@ -283,6 +281,5 @@ class ParticleFilter:
             ValueError: Before the first `update`.
         """
         particle_set = self._started()
-        return weighted_estimates(f, particle_set.outline.layout, [particle_set.weighted_states()])[
-            0
-        ]
+        steps = [particle_set.weighted_states()]
+        return weighted_estimates(f, particle_set.outline.layout, steps)[0]

@@ -10,18 +10,16 @@ from fastmc._runtime import checks
 from fastmc._runtime.types import Floats, Integers, Seed
 from fastmc._runtime.warn import ConvergenceWarning, warn
 from fastmc.diagnostics._estimate import Estimate
-from fastmc.model._map_rows import (
-    RowFunction,
-    pilot_of,
-)
+from fastmc.model._map_rows import RowFunction, pilot_of
 from fastmc.model._parameters.layout import Layout
 from fastmc.smc._engine.particles import History, Outcome
-from fastmc.smc._engine.step_protocol import Outline
+from fastmc.smc._engine.step_protocol import STEP_SUMMARY_WIDTH, Outline
 from fastmc.smc._resampling.resample import resample
 from fastmc.smc._smoothing import Smoother
 
 _BATCHES = 32
 _FEWEST_EFFECTIVE = 2
+_ESS_COLUMN = 3  # of the engine's rows
 
 
 class Summaries(NamedTuple):
@@ -41,7 +39,8 @@ class Summaries(NamedTuple):
 
 def read_summaries(outline: Outline, table: Floats) -> Summaries:
     count, angles, layout = outline.summarised, list(outline.angles), outline.layout
-    moments = np.stack(np.split(table[..., 5:], 3, -1))  # means, variances, squared errors
+    head, tail = np.split(table, [STEP_SUMMARY_WIDTH], -1)
+    moments = np.stack(np.split(tail, 3, -1))  # means, variances, squared errors
     sizes = [count, len(angles), len(angles), outline.regimes and count, outline.regimes]
     state, sines, cosines, spreads, regimes, expected = np.split(moments, np.cumsum(sizes), -1)
     if angles:
@@ -60,7 +59,7 @@ def read_summaries(outline: Outline, table: Floats) -> Summaries:
     if outline.expectation is not None:
         value, _, square = expected.reshape(3, *table.shape[:-1], *outline.expectation)
         expectation = Estimate(value, np.sqrt(square))
-    step, total, square, ess, resampled = np.moveaxis(table[..., :5], -1, 0).copy()
+    step, total, square, ess, resampled = np.moveaxis(head, -1, 0).copy()
     return Summaries(
         *(step, total, np.sqrt(square), ess, resampled != 0),
         *(shaped(state[0]), shaped(state[1]), shaped(np.sqrt(state[2]))),
@@ -106,7 +105,7 @@ def warn_if_in_doubt(
     outcomes: Sequence[Outcome], layout: Layout, particles: int, first_step: int = 0
 ) -> None:
     """One warning for runs side by side. Of many runs, a few may be unlucky without one."""
-    ess = np.min([each.summaries[:, 3] for each in outcomes], 0)
+    ess = np.min([each.summaries[:, _ESS_COLUMN] for each in outcomes], 0)
     lost = [each.lost for each in outcomes if each.lost is not None]
     merged = [each.merged for each in outcomes if each.merged is not None]
     unlucky = len(outcomes) // 20

@@ -10,9 +10,7 @@ import numpy as np
 from fastmc._runtime import checks
 from fastmc._runtime.core import draw_key
 from fastmc._runtime.types import Floats, Integers, Seed
-from fastmc.model._map_rows import (
-    RowFunction,
-)
+from fastmc.model._map_rows import RowFunction
 from fastmc.model._parameters.layout import Layout
 from fastmc.smc._engine.particles import History
 from fastmc.smc._engine.step_context import SteadyNoise, StepContext, TracedStepContext
@@ -90,19 +88,16 @@ class Smoother:
             chosen, value = offers[0], values[0]
             for offer, offered in zip(offers[1:], values[1:], strict=True):
                 accepted = offered + generator.exponential(size=size) > value
-                chosen, value = (
-                    np.where(accepted, offer, chosen),
-                    np.where(accepted, offered, value),
-                )
+                chosen = np.where(accepted, offer, chosen)
+                value = np.where(accepted, offered, value)
             return np.asarray(chosen)
 
         def exactly(step: int, later: Integers) -> Integers:
             everyone = np.arange(past.parents.shape[1])
             chosen, chunk = past.parents[step, later], max(1, _PAIRS_AT_ONCE // len(everyone))
             for start in range(0, size, chunk):
-                logs = past.log_weights[step - 1] + fits(
-                    step, everyone, later[start:, None][:chunk]
-                )
+                some = later[start : start + chunk, None]
+                logs = past.log_weights[step - 1] + fits(step, everyone, some)
                 for path in np.flatnonzero(logs.max(1) > -np.inf):
                     chosen[start + path] = resample(logs[path], size=1, log=True, rng=generator)[0]
             return np.asarray(chosen)

@@ -1,4 +1,4 @@
-"""Statistics of each column of draws, after Vehtari et al. (2021), with the columns on threads.
+"""Statistics of each column of draws, with the columns on threads.
 
 A request names a measure, and the series of a column that it is taken of.
 """
@@ -9,22 +9,21 @@ import numpy as np
 
 from fastmc._runtime import checks
 from fastmc._runtime.scheduler import run_blocks
-from fastmc.diagnostics._native.autocovariance import fill_lagged_products
 
 cimport cython
-from cpython.buffer cimport PyBUF_READ
 from cpython.exc cimport PyErr_CheckSignals
-from cpython.memoryview cimport PyMemoryView_FromMemory
-from libc.math cimport NAN, fabs, ilogb, ldexp, log10, sqrt
+from libc.math cimport fabs, ilogb, ldexp, sqrt
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcpy, memset
 
-from fastmc._runtime.bridge cimport call_python, error_is_pending
-from fastmc._runtime.core cimport Arena, doubles_of, integers_of, vectors
+from fastmc._runtime.bridge cimport error_is_pending
+from fastmc._runtime.core cimport Arena, doubles_of, integers_of
 from fastmc._runtime.scheduler cimport DONE, FAILED, BlockJob, Clock, must_abandon
 from fastmc.diagnostics._native.coda_statistics cimport (
-    bridge_energy, fit_two_states, spectrum_at_zero,
+    bridge_energy,
+    fit_two_states,
+    spectrum_at_zero,
 )
+from fastmc.diagnostics._native.mixing cimport Chains, Series, joint_ess, mean_of, prepare, rhat
 from fastmc.diagnostics._native.ranks cimport (
     Item,
     fold,
@@ -55,20 +54,11 @@ cdef struct Request:
     double low, high
 
 
-cdef struct Chains:
-    double* z
-    double* means
-    Py_ssize_t count, length
-    double within, between  # the mean variance, and the variance of the means
-
-
 cdef struct Scratch:
     double* x  # the pieces, then the middle draws of odd chains; a draw is origin + unit * x
     double origin, unit, mean
     double two_states[3]
-    Chains pieces, ensembles
-    double* covariance
-    Py_ssize_t known_lags
+    Series series
     uint64_t* keys
     Item* order
     Item* kept  # `order` without the middle draws
@@ -89,59 +79,6 @@ def normal_scores(Py_ssize_t count):
 
 
 remembered_scores = functools.lru_cache(maxsize=4)(normal_scores)
-
-
-cdef double mean_of(const double* x, Py_ssize_t n) noexcept nogil:
-    """Exact for equal values."""
-    cdef double even = 0, odd = 0
-    cdef Py_ssize_t i
-    for i in range(n % 2, n, 2):
-        even += x[i] - x[0]
-        odd += x[i + 1] - x[0]
-    return x[0] + (even + odd) / n
-
-
-cdef void centre(Chains* chains) noexcept nogil:
-    cdef Py_ssize_t chain, i, length = chains.length
-    cdef double mean
-    cdef double* z
-    chains.within = chains.between = 0
-    for chain in range(chains.count):
-        z = chains.z + chain * length
-        mean = chains.means[chain] = mean_of(z, length)
-        for i in range(length):
-            z[i] -= mean
-        chains.within += vectors.dot(z, z, length) / ((length - 1) * chains.count)
-    mean = mean_of(chains.means, chains.count)
-    for chain in range(chains.count):
-        chains.between += (chains.means[chain] - mean) ** 2 / max(chains.count - 1, 1)
-
-
-cdef inline double pooled_variance(const Chains* chains) noexcept nogil:
-    return chains.within * (1 - 1.0 / chains.length) + chains.between
-
-
-cdef object view(const double* data, Py_ssize_t count):
-    return np.frombuffer(PyMemoryView_FromMemory(<char*>data, 8 * count, PyBUF_READ))
-
-
-cdef struct Transform:
-    Scratch* scratch
-    const Chains* chains
-    Py_ssize_t length, lags
-
-
-cdef int transform_in_python(object job, void* arguments) except -1:
-    """Fills in the lagged products by NumPy's FFT, unless the work is abandoned first."""
-    cdef Transform* request = <Transform*>arguments
-    products = np.zeros(request.lags)
-    rows = view(request.chains.z, request.chains.count * request.length)
-    for _ in fill_lagged_products(rows.reshape(1, -1, request.length), products.reshape(1, -1)):
-        if request.scratch.clock.stopping:
-            return DONE
-    memcpy(request.scratch.covariance, doubles_of(products), request.lags * sizeof(double))
-    request.scratch.known_lags = request.lags
-    return DONE
 
 
 @cython.final
@@ -203,7 +140,7 @@ cdef class Columns(BlockJob):
     cdef bint make_series(self, Scratch* scratch, const Request* request) noexcept nogil:
         cdef Py_ssize_t i, count = self.count
         cdef const double* x = scratch.x
-        cdef double* z = scratch.pieces.z
+        cdef double* z = scratch.series.pieces.z
         cdef Item* folded = <Item*>scratch.keys
         cdef Clock* clock = scratch.clock
         cdef double low, high
@@ -238,79 +175,6 @@ cdef class Columns(BlockJob):
                 z[folded[i].index] = folded[i].value <= high
         return count > 0xFFFF and must_abandon(clock)
 
-    cdef void average_walkers(self, Scratch* scratch) noexcept nogil:
-        cdef Py_ssize_t piece, i, length = self.length
-        cdef double* out
-        memset(scratch.ensembles.z, 0, scratch.ensembles.count * length * sizeof(double))
-        for piece in range(scratch.pieces.count):
-            i = piece // self.parts // self.group * self.parts + piece % self.parts
-            out = scratch.ensembles.z + i * length
-            for i in range(length):
-                out[i] += scratch.pieces.z[piece * length + i] / self.group
-        centre(&scratch.ensembles)
-
-    cdef double rhat(self, Scratch* scratch) noexcept nogil:
-        """An ensemble counts as one chain, which holds the draws of all its walkers."""
-        cdef Chains* pieces = &scratch.pieces
-        cdef Chains* judged = &scratch.ensembles if self.group > 1 else pieces
-        cdef double within = pieces.within
-        if judged.count < 2 or not within > 0:
-            return NAN
-        if self.group > 1:
-            within += pieces.between * (1 - 1.0 / pieces.count)
-            within -= judged.between * (1 - 1.0 / judged.count)
-        return sqrt(1 - 1.0 / (self.length * self.group) + judged.between / within)
-
-    cdef double covariance(self, Scratch* scratch, const Chains* chains,
-                           Py_ssize_t lag) noexcept nogil:
-        """The mean autocovariance, or NaN after an interruption."""
-        cdef Py_ssize_t chain, length = self.length, count = chains.count * length
-        cdef double total = 0
-        if length > 1024 and lag >= (128 if count < 1 << 18 else 16):
-            if lag >= scratch.known_lags and self.transform(
-                scratch, chains, min(max(32 * lag, 4096), length)
-            ):
-                return NAN
-            return scratch.covariance[lag] / count
-        if count > 0xFFFF and must_abandon(scratch.clock):
-            return NAN
-        for chain in range(chains.count):
-            total += vectors.dot(chains.z + chain * length, chains.z + chain * length + lag,
-                                 length - lag)
-        return total / count
-
-    cdef bint transform(self, Scratch* scratch, const Chains* chains,
-                        Py_ssize_t lags) noexcept nogil:
-        cdef Transform request = Transform(scratch, chains, self.length, lags)
-        return call_python(transform_in_python, <void*>self, &request) or scratch.clock.stopping
-
-    cdef double ess(self, Scratch* scratch, const Chains* chains) noexcept nogil:
-        """Geyer's initial monotone sequence."""
-        cdef double variance = pooled_variance(chains), within = chains.within
-        cdef double even = 1, pair, ceiling = 2, total = 0
-        cdef Py_ssize_t lag = 0, count = chains.count * self.length
-        if not within > 0:
-            return NAN
-        scratch.known_lags = 0
-        pair = 2 - (within - self.covariance(scratch, chains, 1)) / variance
-        while lag < self.length - 4 and pair > 0:
-            ceiling = min(ceiling, pair)
-            total += ceiling
-            lag += 2
-            even = 1 - (within - self.covariance(scratch, chains, lag)) / variance
-            pair = even + 1 - (within - self.covariance(scratch, chains, lag + 1)) / variance
-        total = 2 * total - 1 + (even if even > 0 or pair >= 0 else 0)
-        return count / max(total, 1 / log10(count))
-
-    cdef double joint_ess(self, Scratch* scratch) noexcept nogil:
-        """The walkers' average shows their dependence, and the walkers themselves who is astray."""
-        cdef double apart = self.ess(scratch, &scratch.pieces), joint
-        if self.group == 1:
-            return apart
-        joint = self.ess(scratch, &scratch.ensembles)
-        joint *= pooled_variance(&scratch.pieces) / pooled_variance(&scratch.ensembles)
-        return joint if joint < apart else apart
-
     cdef double describe(self, Scratch* scratch, const Request* request) noexcept nogil:
         cdef double square, second = 0, fourth = 0
         cdef Py_ssize_t i, n = self.total
@@ -327,11 +191,11 @@ cdef class Columns(BlockJob):
         return scratch.unit * sqrt(max(fourth / second - second / n, 0) / 4)
 
     cdef double measure(self, Scratch* scratch, int measure) noexcept nogil:
-        cdef const Chains* pieces = &scratch.pieces
+        cdef const Chains* pieces = &scratch.series.pieces
         if measure == RHAT:
-            return self.rhat(scratch)
+            return rhat(&scratch.series)
         if measure == ESS:
-            return self.joint_ess(scratch)
+            return joint_ess(&scratch.series)
         if measure == WITHIN or measure == BETWEEN:
             return (pieces.within if measure == WITHIN else pieces.between) * scratch.unit ** 2
         # These two are given as square roots, which cannot overflow.
@@ -349,7 +213,7 @@ cdef class Columns(BlockJob):
         cdef const Request* request
         cdef const Request* made = NULL
         cdef Py_ssize_t i
-        scratch.clock = clock
+        scratch.clock = scratch.series.clock = clock
         if not self.gather(scratch, block) or (self.sorts and self.rank(scratch)):
             return FAILED if clock.stopping else DONE
         for i in range(self.request_count):
@@ -361,9 +225,7 @@ cdef class Columns(BlockJob):
                         and made.high == request.high):
                     if self.make_series(scratch, request):
                         return FAILED
-                    if self.group > 1:
-                        self.average_walkers(scratch)
-                    centre(&scratch.pieces)
+                    prepare(&scratch.series)
                     made = request
                 out[i] = self.measure(scratch, request.measure)
             if error_is_pending() or (self.count > 0xFFFF and must_abandon(clock)):
@@ -374,12 +236,13 @@ cdef class Columns(BlockJob):
         cdef Arena arena = self.arena
         cdef Scratch* scratch = <Scratch*>arena.take(sizeof(Scratch))
         cdef Py_ssize_t pieces = self.chains * self.parts, joint = pieces // self.group
-        scratch.x, scratch.covariance = arena.doubles(self.total), arena.doubles(self.length)
-        scratch.pieces = Chains(
+        scratch.x, scratch.series.covariance = arena.doubles(self.total), arena.doubles(self.length)
+        scratch.series.parts, scratch.series.group = self.parts, self.group
+        scratch.series.pieces = Chains(
             arena.doubles(self.total), arena.doubles(pieces), pieces, self.length, 0, 0
         )
         if self.group > 1:
-            scratch.ensembles = Chains(
+            scratch.series.ensembles = Chains(
                 arena.doubles(joint * self.length), arena.doubles(joint), joint, self.length, 0, 0
             )
         if self.sorts:

@@ -16,10 +16,10 @@ from fastmc._runtime.types import Integers, Key
 from fastmc.discrete._factors.answer import Findings, Question
 from fastmc.discrete._factors.buckets import BucketWriter
 from fastmc.discrete._factors.factor_graph import FactorGraph
-from fastmc.discrete._factors.native_graph import VariableBlock
 from fastmc.discrete._factors.ordering import Ordering, Score
 from fastmc.discrete._factors.results import smallest_integer
 from fastmc.discrete._factors.solution import ExactDraws, Solution
+from fastmc.discrete._factors.variable_block import VariableBlock
 
 # Costs are counted in table entries, summed over all intermediate tables.
 CHEAP = 2**25

@@ -9,9 +9,8 @@ import numpy as np
 
 from fastmc._runtime.types import Floats, Integers
 from fastmc.discrete._factors.answer import Findings, Outcome
-from fastmc.discrete._factors.builders import listed
 from fastmc.discrete._factors.factor_graph import check_table_size
-from fastmc.discrete._factors.names import Names
+from fastmc.discrete._factors.names import Names, listed
 
 _ROWS_SHOWN = 16
 

@@ -14,6 +14,15 @@ from fastmc._runtime.types import Shape
 _MOST_COMPARED = 5000
 
 
+def listed(name: str, values: Any) -> list[Any]:
+    try:
+        if not isinstance(values, str | bytes):
+            return list(values)
+    except TypeError:
+        pass
+    raise TypeError(f"{name} must be a sequence, got {reprlib.repr(values)}")
+
+
 def suggestion(name: Any, known: Iterable[Hashable]) -> str:
     """The end of a message about an unknown name."""
     names = list(known)

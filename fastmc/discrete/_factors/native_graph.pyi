@@ -22,8 +22,3 @@ class NativeGraph:
 def colour(
     group_starts: Integers, groups: Integers, member_starts: Integers, members: Integers
 ) -> Integers: ...
-
-@final
-class VariableBlock:
-    scratch_size: int
-    def __init__(self, graph: NativeGraph, program: Integers, count: int) -> None: ...

@@ -4,7 +4,7 @@ from numpy.typing import NDArray
 
 from fastmc._runtime.scheduler import Task
 from fastmc._runtime.types import Floats, Integers, Key
-from fastmc.discrete._factors.native_graph import VariableBlock
+from fastmc.discrete._factors.variable_block import VariableBlock
 
 @final
 class Solution(Task):

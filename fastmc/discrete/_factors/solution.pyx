@@ -8,7 +8,7 @@ from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
 
 from fastmc._runtime.core cimport Arena, Stream, data_of, doubles_of, integers_of
 from fastmc._runtime.scheduler cimport DONE, PAUSED, Clock, Task, out_of_time
-from fastmc.discrete._factors.native_graph cimport Bucket, VariableBlock
+from fastmc.discrete._factors.variable_block cimport Bucket, VariableBlock
 
 
 @cython.final

@@ -5,7 +5,7 @@ import os
 import re
 
 from fastmc.discrete._formats import bif, dsc, hugin, netica, uai, xdsl, xml_tree, xmlbif
-from fastmc.discrete._formats.scanner import FilePath, SourceText, write_text
+from fastmc.discrete._formats.scanner import FilePath, SourceText, file_name, write_text
 from fastmc.discrete._networks.table_checks import Parts, checked_parts, distinct
 
 _FIRST_WORD = re.compile(rf"(?:\s++|{uai.COMMENT})*+(\w{{1,30}}|.?)")
@@ -82,7 +82,7 @@ def _parse(source: SourceText) -> Parts:
 
 
 def write(parts: Parts, path: FilePath, keep_names: bool) -> None:
-    name = os.fspath(path).lower().removesuffix(".gz")
+    name = file_name(path).lower().removesuffix(".gz")
     if name.endswith(".bif"):
         text = bif.render(parts)
     elif name.endswith(".uai"):

@@ -46,7 +46,7 @@ class SourceText:
 
     @classmethod
     def open(cls, path: FilePath, encoding: str | None = None) -> "SourceText":
-        name = _checked(path)
+        name = file_name(path)
         with open(name, "rb") as file:
             too_large = os.fstat(file.fileno()).st_size > LARGEST_FILE
             reader = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
@@ -72,7 +72,7 @@ class SourceText:
         return ValueError(f"{self.name}, line {line}: {cause}")
 
 
-def _checked(path: FilePath) -> str:
+def file_name(path: FilePath) -> str:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's name, got {reprlib.repr(path)}")
     return os.fspath(path)
@@ -99,7 +99,7 @@ def _decode(name: str, data: bytearray, encoding: str | None) -> str:
 
 def write_text(path: FilePath, text: str) -> None:
     data = text.encode()
-    zipped = _checked(path).lower().endswith(".gz")
+    zipped = file_name(path).lower().endswith(".gz")
     Path(path).write_bytes(gzip.compress(data, 6, mtime=0) if zipped else data)
 
 

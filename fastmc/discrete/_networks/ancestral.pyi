@@ -4,7 +4,8 @@ from numpy.typing import NDArray
 
 from fastmc._runtime.scheduler import Task
 from fastmc._runtime.types import Floats, Integers, Key
-from fastmc.discrete._factors.native_graph import NativeGraph, VariableBlock
+from fastmc.discrete._factors.native_graph import NativeGraph
+from fastmc.discrete._factors.variable_block import VariableBlock
 
 BATCH: int
 
@@ -27,15 +28,3 @@ class Weigher(Ancestral):
     ) -> None: ...
 
 def cumulate_rows(starts: Integers, probabilities: Floats) -> Floats: ...
-
-@final
-class Walker(Task):
-    def __init__(
-        self,
-        starts: Integers,
-        columns: Integers,
-        below: Floats,
-        paths: Integers,
-        key: Key,
-        index: int,
-    ) -> None: ...

@@ -11,9 +11,8 @@ import numpy as np
 from fastmc._runtime import checks
 from fastmc._runtime.types import Floats, Shape
 from fastmc.discrete._factors import labelled
-from fastmc.discrete._factors.builders import listed
 from fastmc.discrete._factors.factor_graph import MOST_ENTRIES, check_table_size
-from fastmc.discrete._factors.names import suggestion
+from fastmc.discrete._factors.names import listed, suggestion
 from fastmc.discrete._networks.zero_rows import Mask, possible_row
 
 # What rounding to two decimals can do to each entry, and the most that a row may be off by.

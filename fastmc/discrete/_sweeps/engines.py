@@ -21,6 +21,7 @@ from fastmc.discrete._factors.hard_constraints import IMPOSSIBLE, allowed_state,
 from fastmc.discrete._factors.ising_potts import Lattice, Pairs, binary_pairs
 from fastmc.discrete._factors.native_graph import colour
 from fastmc.discrete._sweeps.conditional_tables import Lookup
+from fastmc.discrete._sweeps.factor_sweeps import FactorChain
 from fastmc.discrete._sweeps.spin_sweeps import (
     LONGEST_RUN,
     REPLICAS,
@@ -28,7 +29,7 @@ from fastmc.discrete._sweeps.spin_sweeps import (
     LatticeChain,
     ReplicaChain,
 )
-from fastmc.discrete._sweeps.sweep import Chain, FactorChain
+from fastmc.discrete._sweeps.sweep import Chain
 
 # Work is counted in steps of a few nanoseconds.
 _PIECE_WORK = 30_000

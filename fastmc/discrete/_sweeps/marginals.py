@@ -19,7 +19,7 @@ from fastmc.discrete._factors.results import smallest_integer
 from fastmc.discrete._sweeps.annealing import hot_beta, rising_betas
 from fastmc.discrete._sweeps.chain_set import ChainSet, Resources, check_memory
 from fastmc.discrete._sweeps.engines import FactorEngine, SweepEngine
-from fastmc.discrete._sweeps.sweep import Ladder
+from fastmc.discrete._sweeps.tempering import Ladder
 
 _SEGMENTS = 4
 _LEAST_WARMUP, _BRIEF_WARMUP = 200, 40

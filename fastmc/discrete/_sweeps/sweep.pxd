@@ -41,3 +41,8 @@ cdef class Chain(Task):
     cdef void update(self, int64_t piece, int worker, Clock* clock) noexcept nogil
     cdef bint step(self, Clock* clock) noexcept nogil
     cdef void finish_sweep(self) noexcept nogil
+
+
+# The bits of a state's bytes that belong to a lane.
+cdef inline uint8_t bits_of(int64_t lanes, int64_t lane) noexcept nogil:
+    return 255 if lanes == 1 else 1 << lane

@@ -1,42 +1,17 @@
-from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
-from fastmc._runtime.core import Arena
 from fastmc._runtime.scheduler import Task
-from fastmc._runtime.types import Floats, Integers, Key
+from fastmc._runtime.types import Key
+from fastmc.smc._engine.population import Population
 from fastmc.smc._engine.programs import Program
 from fastmc.smc._engine.step_protocol import Outline
 
 @final
-class FilterEngine:
-    arena: Arena
+class FilterEngine(Population):
     workers: list[Task]
-    count: int
     def __init__(
         self, outline: Outline, count: int, method: int, threshold: float, key: Key, workers: int
     ) -> None: ...
-    def add_group(self) -> None: ...
     def install(self, kind: int, program: Program, has_slot: bool) -> None: ...
-    def load(
-        self,
-        rows: Floats,
-        kinds: Integers,
-        slots: Integers | None = None,
-        summaries: Floats | None = None,
-        history: Sequence[Any] | None = None,
-    ) -> None: ...
     def begin(self, team: int) -> list[Task]: ...
     def end(self) -> bool: ...
-    @property
-    def steps(self) -> int: ...
-    @property
-    def log_likelihood(self) -> float: ...
-    @property
-    def slot_count(self) -> int: ...
-    def take_doubts(self) -> tuple[int | None, tuple[int, int] | None]: ...
-    def take_undefined(self) -> tuple[int, int, Floats]: ...
-    def columns(self, group: int, first: int = 0, count: int = -1) -> Floats: ...
-    def error_batches(self) -> Floats: ...
-    def set_particles(
-        self, groups: list[Floats], steps: int, log_likelihood: float, error_batches: Floats
-    ) -> None: ...

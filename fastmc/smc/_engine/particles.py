@@ -15,10 +15,9 @@ from fastmc.smc._engine.engine import FilterEngine
 from fastmc.smc._engine.programs import Program, Programs, nanoseconds
 from fastmc.smc._engine.step_context import StepContext
 from fastmc.smc._engine.step_protocol import Outline
-from fastmc.smc._resampling.schemes import METHODS
+from fastmc.smc._resampling.schemes import BLOCK_SIZE, METHODS
 from fastmc.trace._tape.tape import Tape
 
-_BLOCK = 1024
 _ATTEMPTS_TO_EXPLAIN = 200
 
 
@@ -78,7 +77,7 @@ class ParticleSet:
     def __init__(self, programs: Programs, settings: Settings, key: Key, threads: int | None):
         self.programs, self.settings, self.key, self.threads = programs, settings, key, threads
         self.outline = programs.outline
-        self._blocks = -(-settings.particles // _BLOCK)
+        self._blocks = -(-settings.particles // BLOCK_SIZE)
         self.engine = settings.engine(self.outline, key, choose_threads(threads, self._blocks))
         self._installed: dict[int, Program] = {}
 
@@ -116,7 +115,7 @@ class ParticleSet:
 
     def some_states(self) -> list[Floats]:
         """Particles to check a tape on: the lightest and heaviest of the first few."""
-        columns = self.engine.columns(0, 0, min(self.settings.particles, 4 * _BLOCK))
+        columns = self.engine.columns(0, 0, min(self.settings.particles, 4 * BLOCK_SIZE))
         alive = np.flatnonzero(columns[-1] > -np.inf)
         picks = [alive[pick(columns[-1, alive])] for pick in (np.argmax, np.argmin) if len(alive)]
         return [columns[:-1, index].copy() for index in picks]
@@ -142,7 +141,7 @@ def advance_together(
     tapes = [tape for particle_set in particle_sets for tape in particle_set.install(kinds)]
     work = nanoseconds(tapes) * settings.particles * length * len(particle_sets)
     threads = choose_threads(threads, len(particle_sets) * first._blocks, nanoseconds=work)
-    width = 5 + 3 * (outline.summarised + outline.features)
+    width = outline.summary_width
     checks.fits_in_memory("the results", 8 * length * width, "filter fewer steps at a time")
     tables = [np.empty((length, width)) for _ in particle_sets]
     pasts = [
@@ -195,18 +194,18 @@ def _explain(programs: Programs, kind: int, parent: Floats, given: Floats) -> st
     system, noise = programs.system, StreamNoise((1, 2, 3, 4))
     if system is None or not system.has_user_code:
         return ""
-    for _ in range(_ATTEMPTS_TO_EXPLAIN):
-        replay = noise.bits(4).tolist()
+
+    def gain(key: Key, strict: bool) -> Any:
+        context = StepContext(StreamNoise(key), strict)
         with np.errstate(all="ignore"):
-            gain = system.step(kind, StepContext(StreamNoise(replay)), parent.copy(), given.copy())[
-                1
-            ]
-            if not gain < np.inf:
-                try:
-                    system.step(
-                        kind, StepContext(StreamNoise(replay), True), parent.copy(), given.copy()
-                    )
-                except ValueError as error:
-                    return f" ({error})"
-                break
+            return system.step(kind, context, parent.copy(), given.copy())[1]
+
+    for _ in range(_ATTEMPTS_TO_EXPLAIN):
+        key = noise.bits(4).tolist()
+        if not gain(key, strict=False) < np.inf:
+            try:
+                gain(key, strict=True)
+            except ValueError as error:
+                return f" ({error})"
+            break
     return ""

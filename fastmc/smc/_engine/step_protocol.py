@@ -9,6 +9,8 @@ from fastmc._runtime.types import Shape
 from fastmc.model._parameters.layout import Layout
 from fastmc.smc._engine.step_context import StepContext
 
+STEP_SUMMARY_WIDTH = 5  # the numbers of a `StepSummary` in block_sums.pxd
+
 
 @dataclasses.dataclass(frozen=True)
 class Outline:
@@ -35,6 +37,11 @@ class Outline:
         expected = 0 if self.expectation is None else int(np.prod(self.expectation))
         own = self.regimes and self.summarised + self.regimes
         return 2 * len(self.angles) + own + expected
+
+    @property
+    def summary_width(self) -> int:
+        """Of a step's row of results, which ends in means, variances and squared errors."""
+        return STEP_SUMMARY_WIDTH + 3 * (self.summarised + self.features)
 
 
 class System:

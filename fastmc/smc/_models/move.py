@@ -10,12 +10,7 @@ from numpy.typing import NDArray
 
 from fastmc.model._parameters.layout import Layout
 from fastmc.smc._engine.step_context import StepContext
-from fastmc.smc._models.laws import (
-    Reading,
-    StateLaw,
-    log_density_of,
-    readings,
-)
+from fastmc.smc._models.laws import Reading, StateLaw, log_density_of, readings
 
 COMPLETE, PARTIAL, ABSENT = range(3)  # how much of an observation is there
 

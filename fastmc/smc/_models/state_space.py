@@ -14,11 +14,7 @@ from fastmc.dist._scipy import as_distribution
 from fastmc.model._parameters.layout import Layout
 from fastmc.smc._engine.step_context import StepContext
 from fastmc.smc._models.gaussian import wrap_where
-from fastmc.smc._models.laws import (
-    StateLaw,
-    is_function,
-    shape_of,
-)
+from fastmc.smc._models.laws import StateLaw, is_function, shape_of
 from fastmc.smc._models.move import ABSENT, Moment, Move, call_with_inputs
 from fastmc.smc._models.proposals import Proposal
 

@@ -25,6 +25,7 @@ cdef extern from "samplers/particles.h":
 
 
 METHODS = ("systematic", "stratified", "multinomial", "residual")
+BLOCK_SIZE = BLOCK
 kernels = pick_particles(simd_level)
 cdef const fm_random_kernels* fills = Stream((0, 0, 0, 0)).raw.fill
 

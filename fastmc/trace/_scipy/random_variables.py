@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from fastmc.dist._base import Distribution, as_array
-from fastmc.dist._categories import Mixed
-from fastmc.dist._scipy import VARIABLES, Shifted, as_distribution, counterpart
+from fastmc.dist._composite import Mixed, Restricted
+from fastmc.dist._scipy import VARIABLES, as_distribution, counterpart
+from fastmc.dist._scipy_forms import Shifted
 from fastmc.dist._tails import log_between
-from fastmc.dist._truncated import Restricted
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting, Opaque
 from fastmc.trace._record.conversions import as_traced, plain

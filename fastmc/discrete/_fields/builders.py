@@ -17,6 +17,7 @@ from fastmc.discrete._factors.factor_graph import (
     logarithm,
 )
 from fastmc.discrete._factors.ising_potts import Lattice, Pairs, bonds_of
+from fastmc.discrete._factors.names import listed
 
 _LARGEST_TERM = 1e100
 _MOST_SITES = 2**31 - 1
@@ -56,15 +57,6 @@ def factor_graph(sizes: Any, factors: Any, log: bool) -> FactorGraph:
         scopes.append(scope)
         tables.append(table if log else logarithm(table))
     return FactorGraph.from_tables(counts, scopes, tables)
-
-
-def listed(name: str, values: Any) -> list[Any]:
-    try:
-        if not isinstance(values, str | bytes):
-            return list(values)
-    except TypeError:
-        pass
-    raise TypeError(f"{name} must be a sequence, got {reprlib.repr(values)}")
 
 
 def _terms(name: str, value: Any, shape: Shape | None = None) -> Floats:
