@@ -20,7 +20,7 @@ from fastmc.trace._record.dispatch import Rules
 from fastmc.trace._record.exceptions import CannotTrace, ErrorWatch, explain, watched_call
 from fastmc.trace._record.float_faults import FloatFaults
 from fastmc.trace._record.recorder import Recorder
-from fastmc.trace._rules import composites, indexing, lengths, linalg, new_arrays, reductions  # noqa: F401
+from fastmc.trace._rules import composites, indexing, linalg, new_arrays, reductions  # noqa: F401
 from fastmc.trace._syntax.attempts import best_attempt
 from fastmc.trace._tape.compile import compile_tape
 from fastmc.trace._tape.machine import Machine
@@ -31,7 +31,7 @@ __all__ = ["CannotTrace", "Scope", "Trace", "lift", "trace"]
 @functools.cache
 def _load_rare_rules() -> None:
     from fastmc.trace import _complex, _wrappers  # noqa: F401
-    from fastmc.trace._rules import decompositions, filters, fourier, sorting, statistics  # noqa: F401
+    from fastmc.trace._rules import decompositions, filters, fourier, lengths, sorting, statistics  # noqa: F401
 
 
 Rules.load_rare = _load_rare_rules

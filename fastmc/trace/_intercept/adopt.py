@@ -32,6 +32,7 @@ from fastmc.trace._intercept.output import output_stand_in, printer
 from fastmc.trace._intercept.side_effects import ATOMS, SideEffects
 from fastmc.trace._intercept.stand_ins import library_stand_in
 from fastmc.trace._record.data_array import data_class
+from fastmc.trace._record.dispatch import FUNCTIONS
 from fastmc.trace._record.exceptions import ErrorWatch, is_library
 from fastmc.trace._record.handlers import handled_ranges
 from fastmc.trace._record.recorder import Recorder
@@ -168,6 +169,8 @@ class Adopter:
                 return self._class(value)
         elif kind is SimpleNamespace or not is_library(kind.__module__):
             found = output_stand_in(self, value, "", "")  # a notebook's console, or a logger
+            if hasattr(kind, "_argcheck"):  # a family that derives from one of scipy.stats
+                found = FUNCTIONS["scipy.stand_in"](self, value)
             return self._instance(value, name) if found is None else self._remember(value, found)
         return self._remember(value, library_stand_in(self, value))
 

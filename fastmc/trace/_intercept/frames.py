@@ -147,6 +147,23 @@ class Frame(PandasObject):
             result[name] = value(result) if _is_function(value) else value
         return result
 
+    def merge(self, right: Any, *args: Any, **options: Any) -> Any:
+        others = right._values if isinstance(right, Frame) else {}
+        if not (self._values or others):
+            return self._invoke("merge", right, *args, **options)
+        table, values = right._table, self._values | others
+        if not values.keys().isdisjoint(self._table.columns.intersection(table.columns)):
+            raise Untraceable("a merge of columns that depend on the parameters and share a name")
+        args, options = right._as_data(self._as_data((args, options)))
+        return Frame(self._adopter, self._table.merge(table, *args, **options), values)
+
+    def itertuples(self, *args: Any, **options: Any) -> Any:
+        rows = self._table.itertuples(*args, **options)
+        if not self._values:
+            return self._adopted(rows)
+        columns = {name: iter(self._column(name)) for name in self._values}
+        return (row._replace(**{name: next(x) for name, x in columns.items()}) for row in rows)
+
     def groupby(self, by: Any = None, **options: Any) -> Any:
         if not self._values:
             return self._invoke("groupby", by, **options)

@@ -11,6 +11,7 @@ from fastmc.trace._intercept.opaque import Adopting, Opaque
 from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.operands import contains_traced
+from fastmc.trace._rules.linear_maps import linear_along
 from fastmc.trace._rules.type_tests import ClassStandIn
 
 
@@ -65,13 +66,23 @@ def _make(adopter: Adopting, kind: type, coefficients: Any, *args: Any, **kwargs
     return _OfParameters(adopter, build, traced(adopter.data.recorder, coefficients).flatten())
 
 
-def polynomial_stand_in(adopter: Adopting, value: Any, module: str) -> Any:
-    """None for anything else."""
+def _fit(adopter: Adopting, function: Any, x: Any, y: Any, *args: Any, **kwargs: Any) -> Any:
+    """`legfit` and its kin, which are linear in the values."""
+    if not contains_traced(y) or args[1:] or kwargs.get("full"):
+        return adopter.data.apply(function, (x, y, *args), kwargs)
+    x, args, kwargs = unwrap(plain((x, args, kwargs), f"{function.__name__}, in all but y,"))
+    y = traced(adopter.data.recorder, y)
+    return linear_along(lambda columns: function(x, columns, *args, **kwargs), y, 0, "a fit")
+
+
+def polynomial_stand_in(adopter: Adopting, value: Any) -> Any:
+    """None for what needs none of its own."""
     kind = value if isinstance(value, type) else type(value)
-    is_inside = module.startswith("numpy.polynomial")
-    if kind is np.poly1d or (is_inside and hasattr(kind, "mapparms")):
+    if kind is np.poly1d or hasattr(kind, "mapparms"):
         if value is kind:
             return ClassStandIn.of(kind, functools.partial(_make, adopter, kind))
         return _OfData(adopter, value)
-    is_evaluator = is_inside and kind is FunctionType and "val" in value.__name__
-    return adopter.function(value) if is_evaluator else None
+    name = value.__name__ if kind is FunctionType else ""
+    if name.endswith("fit"):
+        return functools.partial(_fit, adopter, value)
+    return adopter.function(value) if "val" in name else None

@@ -14,7 +14,6 @@ from fastmc.trace._intercept import pure
 from fastmc.trace._intercept.decorators import decorator_stand_in
 from fastmc.trace._intercept.opaque import DRAWS_RANDOM, Adopting, Opaque
 from fastmc.trace._intercept.output import output_stand_in
-from fastmc.trace._intercept.polynomials import polynomial_stand_in
 from fastmc.trace._record.conversions import plain, traced
 from fastmc.trace._record.data_array import unwrap
 from fastmc.trace._record.dispatch import FUNCTIONS, apply_ufunc
@@ -56,8 +55,11 @@ def library_stand_in(adopter: Adopting, value: Any) -> Any:
     if package in ("random", "_random", "secrets") or module.startswith("numpy.random"):
         makes_generator = is_function and name in ("default_rng", "RandomState")
         return _seeded_only(value) if makes_generator else _Refusing(DRAWS_RANDOM)
-    if (found := polynomial_stand_in(adopter, value, module)) is not None:
-        return found
+    if module.startswith("numpy.polynomial") or name == "poly1d":
+        from fastmc.trace._intercept.polynomials import polynomial_stand_in
+
+        if (found := polynomial_stand_in(adopter, value)) is not None:
+            return found
     if isinstance(value, type):
         return _class(adopter, value)
     if value is np.r_ or value is np.c_:

@@ -124,7 +124,7 @@ def _is_handling(frame: FrameType) -> bool:
 
 
 def _is_in_loop() -> bool:
-    """Known only for rewritten code, whose loops go through `loops.py`."""
+    """Known only for rewritten code, whose loops go through `_syntax/long_loops.py`."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code is not watched_call.__code__:
         if frame.f_code.co_name in ("run_for", "run_while"):

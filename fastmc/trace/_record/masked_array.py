@@ -16,14 +16,14 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.array import Traced
 from fastmc.trace._record.conversions import traced
-from fastmc.trace._record.dispatch import FUNCTIONS
+from fastmc.trace._record.dispatch import FUNCTIONS, Rules
 from fastmc.trace._record.integers import choose
 from fastmc.trace._record.masked_axis import UNKNOWN_LENGTH, Axis, take
 from fastmc.trace._record.operands import VariableLength
 
 # NumPy's functions that need no path for each length; filled by `_rules/lengths.py`. A rule gives
 # NotImplemented for arguments that it does not cover.
-MASKED: dict[Any, Callable[..., Any]] = {}
+MASKED: dict[Any, Callable[..., Any]] = Rules()
 _LARGEST_TO_FORK = 2048  # elements
 _METHODS = """all any argmax argmin clip cumsum cumprod dot max mean min prod ravel round squeeze
     std sum var""".split()  # noqa: SIM905
@@ -110,7 +110,7 @@ class Selection(NDArrayOperatorsMixin, VariableLength):
         return out
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        rule = MASKED.get(function) or MASKED.get(function.__name__)
+        rule = MASKED[function] if function in MASKED else MASKED.get(function.__name__)
         is_covered = rule is not None and any(map(_has_selection, args))
         result = rule(*args, **kwargs) if rule and is_covered else NotImplemented
         if result is NotImplemented:

@@ -1,5 +1,6 @@
 """NumPy functions that are compositions of simpler ones."""
 
+import importlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -221,6 +222,7 @@ implements(np.flatnonzero)(lambda x: _where(x.ravel())[0])
 implements(np.isneginf)(lambda x: x == -np.inf)
 implements(np.isposinf)(lambda x: x == np.inf)
 implements(np.sinc)(lambda x: where(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)))
+implements(np.i0)(lambda x: importlib.import_module("scipy.special").i0(x * 1.0))
 implements(np.fix)(np.trunc)
 implements(np.array_equal)(lambda a, b: a.shape == np.shape(b) and np.all(a == b).item())
 implements(np.argwhere)(lambda x: _where(x)[0][:, None] if x.ndim == 1 else np.transpose(_where(x)))

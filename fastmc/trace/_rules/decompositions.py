@@ -78,6 +78,14 @@ def _eigvals(a: Any) -> Any:
     return values.real if np.all(values.imag == 0) else values  # the type varies, so this forks
 
 
+@implements(np.roots)
+def _roots(p: Any) -> Any:
+    exit_if((p[0] == 0) | (p[-1] == 0), "numpy.roots trims a coefficient that is zero")
+    if len(p) < 2:
+        return np.empty(0)
+    return _eigvals(np.vstack([-p[1:] / p[0], np.eye(len(p) - 2, len(p) - 1)]))
+
+
 def singular_values(a: Any, checked: bool = True) -> Any:
     def decompose(a: Any) -> Any:
         values = _bound("svd", Singular(*a.shape), a)

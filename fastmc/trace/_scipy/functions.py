@@ -11,93 +11,41 @@ from fastmc.trace._complex.linalg import SCIPY_RULES
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.conversions import as_traced, traced
 from fastmc.trace._record.dispatch import COMPLEX, FUNCTIONS
-from fastmc.trace._record.exceptions import raise_if_handled
-from fastmc.trace._record.exits import exit_if
-from fastmc.trace._rules import linalg
 from fastmc.trace._rules.rearranging import rearranging
 from fastmc.trace._rules.reductions import logsumexp
+from fastmc.trace._scipy.descriptive import kde_log_density
 from fastmc.trace._scipy.interpolate.stand_ins import method as interpolant_method
+from fastmc.trace._scipy.linalg import cho_solve
 from fastmc.trace._scipy.tables import RULES, TAKE_COMPLEX
 
-_LARGEST_LYAPUNOV = 16  # it is solved as a linear system in all entries
+_DENSITIES = ("__call__", "evaluate", "pdf", "logpdf")
 
 
 def _log_softmax(x: Any, axis: Any = None) -> Any:
     return x - logsumexp(x, axis, keepdims=True)
 
 
-def _cholesky(a: Any, lower: bool = False, *_: Any, **__: Any) -> Any:
-    return linalg.cholesky(a, upper=not lower)
 
 
-def _solve_triangular(
-    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False, **_: Any
-) -> Any:
-    if unit_diagonal:
-        a = np.where(np.eye(len(a), dtype=bool), 1.0, a)
-    if "cholesky" not in (a.node.op, a.T.node.op):
-        raise_if_handled(lambda: np.any(np.diag(a) == 0), np.linalg.LinAlgError("singular matrix"))
-    return linalg.solve_lower(a if lower else a.T, b, (trans in (0, "N")) != bool(lower))
 
 
-def _cho_solve(recorder: Any, c_and_lower: Any, b: Any, *_: Any, **__: Any) -> Any:
-    factor = traced(recorder, c_and_lower[0])
-    factor = factor if c_and_lower[1] else factor.T
-    return linalg.solve_lower(factor, linalg.solve_lower(factor, b), True)
 
 
-def _solve(
-    a: Any, b: Any, *, assume_a: Any = None, transposed: bool = False, **options: Any
-) -> Any:
-    if a.ndim > 2 or np.ndim(b) > 2:
-        raise Untraceable("scipy.linalg.solve of a stack")
-    if assume_a in ("pos", "positive definite"):
-        lower = options.get("lower", False)
-        return _cho_solve(a.recorder, (_cholesky(a, lower), lower), b)
-    if assume_a not in (None, "gen", "general", "sym", "symmetric"):
-        raise Untraceable(f"scipy.linalg.solve with assume_a={assume_a!r}")
-    if assume_a in ("sym", "symmetric"):  # only one triangle is read
-        a = np.where(np.tri(len(a), dtype=bool) == options.get("lower", False), a, a.T)
-    return linalg.solve(a.T if transposed else a, b)
 
 
-def _solve_discrete_lyapunov(a: Any, q: Any, method: Any = None) -> Any:
-    if len(a) > _LARGEST_LYAPUNOV:
-        raise Untraceable(f"a Lyapunov equation of order above {_LARGEST_LYAPUNOV}")
-    sides = traced(a.recorder, q).ravel()
-    return linalg.solve(np.eye(a.size) - np.kron(a, a), sides).reshape(a.shape)
 
 
-def _zscore(a: Any, axis: Any = 0, ddof: int = 0) -> Any:
-    spread = np.std(a, axis, ddof=ddof, keepdims=True)
-    exit_if(np.ptp(a, axis) == 0, "zscore meets values that are all equal")
-    return (a - np.mean(a, axis, keepdims=True)) / spread
 
 
-def _cdist(a: Any, b: Any, metric: str = "euclidean") -> Any:
-    if metric not in ("euclidean", "sqeuclidean"):
-        raise Untraceable(f"cdist with the metric {metric!r}")
-    squares = np.sum((a[:, None] - traced(a.recorder, b)) ** 2, -1)
-    return squares if metric == "sqeuclidean" else np.where(squares == 0, 0.0, np.sqrt(squares))
 
 
 RULES |= {
     "special.logsumexp": logsumexp,
     "special.log_softmax": _log_softmax,
     "special.softmax": lambda x, axis=None: np.exp(_log_softmax(x, axis)),
-    "linalg.cholesky": _cholesky,
-    "linalg.cho_factor": lambda a, lower=False, **_: (_cholesky(a, lower), lower),
-    "linalg.solve_triangular": _solve_triangular,
-    "linalg.solve": _solve,
-    "linalg.inv": lambda a, overwrite_a=False, check_finite=True: linalg.inverse(a),
-    "linalg.det": lambda a, overwrite_a=False, check_finite=True: linalg.determinant(a),
-    "linalg.norm": lambda a, *args, check_finite=True, **kw: linalg.norm(a, *args, **kw),
-    "linalg.solve_discrete_lyapunov": _solve_discrete_lyapunov,
-    "stats.zscore": _zscore,
-    "spatial.cdist": _cdist,
     "integrate.trapezoid": np.trapezoid,
 }
-TAKE_RECORDER = {"linalg.cho_solve": _cho_solve}  # whose first argument is no array
+TAKE_RECORDER = {"linalg.cho_solve": cho_solve}  # whose first argument is no array
 REARRANGING = ("linalg.toeplitz", "linalg.block_diag")
 
 
@@ -130,6 +78,9 @@ def scipy_method(instance: Any, name: str, args: Any, kwargs: Any) -> Any:
     x = as_traced(args[0])
     if name == "__call__" and type(instance).__name__ == "orthopoly1d":
         return instance._eval_func(x) if instance._eval_func else np.polyval(instance.coeffs, x)
+    if type(instance).__name__ == "gaussian_kde" and name in _DENSITIES:
+        value = kde_log_density(instance, x)
+        return value if name == "logpdf" else np.exp(value)
     if name in ("dot", "__matmul__") and hasattr(instance, "tocoo") :
         return _sparse_product(instance.tocoo(), x)
     if name == "__rmatmul__" and hasattr(instance, "tocoo"):

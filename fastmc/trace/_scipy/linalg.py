@@ -1,4 +1,4 @@
-"""The decompositions, matrix functions and banded solvers of scipy.linalg."""
+"""scipy.linalg."""
 
 from typing import Any
 
@@ -6,10 +6,13 @@ import numpy as np
 
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._record.conversions import plain, traced
+from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.operands import is_complex
 from fastmc.trace._rules import decompositions, linalg
 from fastmc.trace._rules.decompositions import EPSILON, solve_band
 from fastmc.trace._scipy.tables import RULES, TAKE_COMPLEX
+
+_LARGEST_LYAPUNOV = 16  # it is solved as a linear system in all entries
 
 
 def _eigh(
@@ -161,7 +164,57 @@ def _solveh_banded(
     return solve_band(_rows_of(whole, reach, reach), reach, b, definite=True)
 
 
+def _cholesky(a: Any, lower: bool = False, *_: Any, **__: Any) -> Any:
+    return linalg.cholesky(a, upper=not lower)
+
+
+def _solve_triangular(
+    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False, **_: Any
+) -> Any:
+    if unit_diagonal:
+        a = np.where(np.eye(len(a), dtype=bool), 1.0, a)
+    if "cholesky" not in (a.node.op, a.T.node.op):
+        raise_if_handled(lambda: np.any(np.diag(a) == 0), np.linalg.LinAlgError("singular matrix"))
+    return linalg.solve_lower(a if lower else a.T, b, (trans in (0, "N")) != bool(lower))
+
+
+def cho_solve(recorder: Any, c_and_lower: Any, b: Any, *_: Any, **__: Any) -> Any:
+    factor = traced(recorder, c_and_lower[0])
+    factor = factor if c_and_lower[1] else factor.T
+    return linalg.solve_lower(factor, linalg.solve_lower(factor, b), True)
+
+
+def _solve(
+    a: Any, b: Any, *, assume_a: Any = None, transposed: bool = False, **options: Any
+) -> Any:
+    if a.ndim > 2 or np.ndim(b) > 2:
+        raise Untraceable("scipy.linalg.solve of a stack")
+    if assume_a in ("pos", "positive definite"):
+        lower = options.get("lower", False)
+        return cho_solve(a.recorder, (_cholesky(a, lower), lower), b)
+    if assume_a not in (None, "gen", "general", "sym", "symmetric"):
+        raise Untraceable(f"scipy.linalg.solve with assume_a={assume_a!r}")
+    if assume_a in ("sym", "symmetric"):  # only one triangle is read
+        a = np.where(np.tri(len(a), dtype=bool) == options.get("lower", False), a, a.T)
+    return linalg.solve(a.T if transposed else a, b)
+
+
+def _solve_discrete_lyapunov(a: Any, q: Any, method: Any = None) -> Any:
+    if len(a) > _LARGEST_LYAPUNOV:
+        raise Untraceable(f"a Lyapunov equation of order above {_LARGEST_LYAPUNOV}")
+    sides = traced(a.recorder, q).ravel()
+    return linalg.solve(np.eye(a.size) - np.kron(a, a), sides).reshape(a.shape)
+
+
 RULES |= {
+    "linalg.cholesky": _cholesky,
+    "linalg.cho_factor": lambda a, lower=False, **_: (_cholesky(a, lower), lower),
+    "linalg.solve_triangular": _solve_triangular,
+    "linalg.solve": _solve,
+    "linalg.inv": lambda a, overwrite_a=False, check_finite=True: linalg.inverse(a),
+    "linalg.det": lambda a, overwrite_a=False, check_finite=True: linalg.determinant(a),
+    "linalg.norm": lambda a, *args, check_finite=True, **kw: linalg.norm(a, *args, **kw),
+    "linalg.solve_discrete_lyapunov": _solve_discrete_lyapunov,
     "linalg.eigh": _eigh,
     "linalg.eigvalsh": lambda a, b=None, **options: _eigh(a, b, eigvals_only=True, **options),
     "linalg.eigvals": _eigvals,

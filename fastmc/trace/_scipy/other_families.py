@@ -12,17 +12,20 @@ import numpy as np
 from fastmc.trace._graph.node import Untraceable
 from fastmc.trace._intercept.opaque import Adopting
 from fastmc.trace._record.conversions import traced
+from fastmc.trace._record.exceptions import is_library
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._scipy.tables import STAND_INS
 
 _LIMITS = {"cdf": (0.0, 1.0), "sf": (1.0, 0.0), "logcdf": (-np.inf, 0.0), "logsf": (0.0, -np.inf)}
-_PUBLIC = ("pdf", "logpdf", "pmf", "logpmf", "ppf", "isf", *_LIMITS)
+MOMENTS = ("mean", "var", "std")
+_PUBLIC = (*MOMENTS, "stats", "pdf", "logpdf", "pmf", "logpmf", "ppf", "isf", *_LIMITS)
 
 
 def is_plain_family(generator: Any) -> bool:
-    """Whether it is one of SciPy's, and has the usual public methods."""
-    own = [kind for kind in type(generator).__mro__ if _is_in_families(kind)]
-    return bool(own) and all(vars(kind).keys().isdisjoint(_PUBLIC) for kind in own)
+    """Whether it is one of SciPy's or of the user's, with the usual public methods."""
+    kinds = type(generator).__mro__
+    own = [kind for kind in kinds if _is_in_families(kind) or not is_library(kind.__module__)]
+    return bool(own) and hasattr(generator, "_argcheck") and all(vars(kind).keys().isdisjoint(_PUBLIC) for kind in own)
 
 
 def is_helper(value: Any) -> bool:
@@ -86,6 +89,15 @@ class OtherFamily:
         q = traced(self._recorder, q)
         exit_if(~((q > 0) & (q < 1)), "a quantile's level is not between 0 and 1")
         return self._if_valid(q, self._formula(name, q) * self._scale + self._loc)
+
+    def moment(self, name: str) -> Any:
+        """One of `MOMENTS`, if the family has a formula for it."""
+        options = {"moments": "mv"} if self._formulas._stats_has_moments else {}
+        value = self._formulas._stats(*self._shapes, **options)[name != "mean"]
+        if value is None:
+            raise Untraceable(f"the {name} of this distribution")
+        value = value * self._scale + self._loc if name == "mean" else value * self._scale**2
+        return self._if_valid(0.0, np.sqrt(value) if name == "std" else value)
 
     def __getattr__(self, name: str) -> Any:
         if name not in (*_LIMITS, "ppf", "isf"):

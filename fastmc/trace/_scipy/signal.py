@@ -148,6 +148,7 @@ RULES |= {
     "fft.ifftshift": np.fft.ifftshift,
     "signal.lfilter": _lfilter,
     "signal.sosfilt": _sosfilt,
+    "integrate.cumulative_simpson": linear_in("integrate.cumulative_simpson", "y"),
     "signal.detrend": linear_in("signal.detrend", "data"),
 }
 TAKE_COMPLEX |= {*_CONVOLUTIONS, *_TRANSFORMS, "fft.fftshift", "fft.ifftshift"}

@@ -24,4 +24,5 @@ def scipy_stand_in(adopter: Adopting, value: Any) -> Any:
     register(key, value)
     if key in STAND_INS:
         return STAND_INS[key](adopter, value)
-    return stats_stand_in(adopter, value) if package == ["stats"] else None
+    is_of_stats = package == ["stats"] or hasattr(value, "_argcheck")
+    return stats_stand_in(adopter, value) if is_of_stats else None

@@ -22,7 +22,7 @@ from fastmc.trace._record.exceptions import raise_if_handled
 from fastmc.trace._record.exits import exit_if
 from fastmc.trace._record.masked_array import Selection, map_elements
 from fastmc.trace._record.operands import contains_traced
-from fastmc.trace._scipy.other_families import Formulas, OtherFamily, is_plain_family
+from fastmc.trace._scipy.other_families import MOMENTS, Formulas, OtherFamily, is_plain_family
 from fastmc.trace._scipy.random_variables import Variable
 from fastmc.trace._wrappers.filtered import Filtered
 
@@ -34,7 +34,7 @@ def stats_stand_in(adopter: Adopting, value: Any) -> Any:
     if is_variable(value):
         return Variable(adopter, value)
     generator = getattr(value, "dist", value)
-    if family := family_name(generator) or (is_plain_family(generator) and generator.name):
+    if family := family_name(generator) or (is_plain_family(generator) and f"<{generator.name}>"):
         is_frozen = type(value).__name__.endswith("_frozen")
         return _Frozen(adopter, family, value) if is_frozen else _Family(adopter, family, value)
     return None
@@ -91,6 +91,8 @@ class _Family(Opaque):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") and _is_covered(self._family, name[1:]):  # for another's formula
             return getattr(Formulas(self._adopter, self._original), name)
+        if name in MOMENTS and self._family not in MULTIVARIATE:
+            return lambda *args, **kwargs: getattr(self(*args, **kwargs), name)()
         if not _is_covered(self._family, name):
             return super().__getattr__(name)
 
@@ -146,6 +148,8 @@ class _Frozen(Opaque):
         return map_elements(evaluate, *operands)
 
     def __getattr__(self, name: str) -> Any:
+        if name in MOMENTS and self._family not in MULTIVARIATE and self._is_traced(()):
+            return functools.partial(OtherFamily(self._adopter, *self._parts()).moment, name)
         if not _is_covered(self._family, name):
             return super().__getattr__(name)
 

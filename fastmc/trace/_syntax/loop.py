@@ -37,8 +37,6 @@ class Loop:
     not. At the end, the state after each such pass is merged in.
     """
 
-    UNBOUND, ANYTHING = UNBOUND, ANYTHING
-
     def __init__(
         self,
         regions: Regions,

@@ -9,7 +9,7 @@ from fastmc.trace._record.array import Traced
 from fastmc.trace._syntax.journal import UNBOUND, Journal, contents, restore
 from fastmc.trace._syntax.loop import unless
 from fastmc.trace._syntax.streams import Streams, refuse
-from fastmc.trace._syntax.trees import Parts, Tree, common_kind, kind_of, take_apart
+from fastmc.trace._syntax.trees import Parts, Tree, carry_kind, kind_of, take_apart
 
 CELL = object()  # the key of a variable
 
@@ -60,7 +60,7 @@ class Place:
         if self.tree is None:
             self.stride = None
             self.tree, _, self.kinds = take_apart(streams.recorder, self.first) or (None, [], [])
-        kinds: Any = list(map(common_kind, self.kinds, found.kinds if found else ()))
+        kinds: Any = list(map(carry_kind, self.kinds, found.kinds if found else ()))
         if found is None or found.tree != self.tree or None in kinds:
             if self.name is None:
                 refuse()

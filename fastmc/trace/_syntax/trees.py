@@ -106,7 +106,7 @@ def kind_of(recorder: Recorder, leaf: Any) -> str:
     return kind.upper() if is_python_number(leaf) else kind
 
 
-def common_kind(a: str, b: str) -> str | None:
+def carry_kind(a: str, b: str) -> str | None:
     """Of a carry: a sum that starts at 0 becomes a float, but truth values stay apart."""
     if (a in "bB") != (b in "bB"):
         return None

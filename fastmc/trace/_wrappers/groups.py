@@ -28,11 +28,12 @@ class Grouped(_Unlisted):
             raise Untraceable("groupby() on a DataFrame without the columns' names")
         by, options = unwrap(plain((by, options), "groupby(), in its keys,"))
         self._series, self._groups = series, series.positions().groupby(by, **options)
-        self._labels = self._groups.size().index
-        codes = np.nan_to_num(self._groups.ngroup().to_numpy(float), nan=-1).astype(int)
-        if codes.min() < 0 or np.unique(codes).size != len(self._labels):
+        # A group is known by the position of its first row.
+        firsts, own = self._groups.min(), self._groups.transform("min")
+        if firsts.isna().any() or own.isna().any() or not own.index.equals(series.index):
             raise Untraceable("groupby() with a missing key or an empty group")
-        self._codes = codes
+        self._labels, order = firsts.index, np.argsort(firsts.to_numpy())
+        self._codes = order[np.searchsorted(firsts.to_numpy()[order], own.to_numpy())]
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return ((key, self._series.at_positions(part)) for key, part in self._groups)
@@ -53,11 +54,15 @@ class Grouped(_Unlisted):
             values = self._by_sums(func, **options)
         elif func in _ONE_BY_ONE:
             values = [getattr(part, func)(**options) for _, part in self]
+        elif callable(func):
+            values = [func(part, **options) for _, part in self]
         else:
             raise Untraceable("this aggregation of groups that depend on the parameters")
-        return type(self._series)(traced(self._series.recorder, values), [self._labels])
+        if (values := traced(self._series.recorder, values)).ndim != 1:
+            raise Untraceable("a function of a group that gives more than a number")
+        return type(self._series)(values, [self._labels])
 
-    aggregate = agg
+    aggregate = apply = agg
 
     def transform(self, func: Any, **options: Any) -> Any:
         return self._series.like(self.agg(func, **options).array[self._codes])

@@ -1,5 +1,6 @@
 """The methods of a Series or DataFrame that compute on its values, and leave the labels be."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,9 @@ class Methods(WrappedArray):
 
     def groupby(self, by: Any = None, **options: Any) -> Grouped:
         return Grouped(self, by, options)
+
+    def resample(self, rule: Any, **options: Any) -> Grouped:
+        return Grouped(self, sys.modules["pandas"].Grouper(freq=rule, **options), {})
 
     def rolling(self, window: int, min_periods: Any = None, center: bool = False) -> Rolling:
         return Rolling(self, window, min_periods, center)

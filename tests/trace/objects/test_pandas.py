@@ -115,6 +115,24 @@ def constructors(p):
     return a.groupby("g").mu.sum().values, a.c.values, b["I"].pct_change().sum(), b.sum(axis=1).values, (type(a) is pd.DataFrame) * p[2]
 
 
+@case
+def merged(p):
+    effects = pd.DataFrame({"g": list("abd"), "effect": p})
+    d = DATA.merge(effects, on="g", how="left")
+    return (d.y * d.effect).sum(), [row.effect * len(row.g) for row in effects.itertuples()]
+
+
+@case
+def concatenated(p):
+    return (pd.concat([d.y * p[0] for _, d in DATA.groupby("g")]) - DATA.x).values
+
+
+@case
+def resampled(p):
+    days = pd.Series(DATA.y.values * p[0], pd.date_range("2020-03-01", periods=12))
+    return days.resample("W").sum().values, days.groupby(days.index.day % 2).apply(lambda v: v @ v).values
+
+
 @pytest.mark.parametrize("function", CASES)
 def test_it_agrees(function):
     assert_array_traces(function, spread=0.02)
