@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from fastmc.trace._graph.body import Body
+from fastmc.trace._graph.body import bodies_of
 from fastmc.trace._graph.node import Node, live_nodes
 
 # In additions. A test of the guards must be able to save this much, and several times its own cost.
@@ -70,6 +70,6 @@ def _cost(root: Node) -> float:
         if node.args and not node.primitive.emits_nothing:
             elements = max(node.size, node.args[0].size)
             total += _PER_INSTRUCTION + node.primitive.cost * elements
-            if node.params is not None and any(isinstance(x, Body) for x in node.params):
+            if bodies_of(node):
                 total += _PER_BODY
     return total

@@ -9,6 +9,8 @@ from fastmc.trace._tape.assembler import Assembler
 from fastmc.trace._tape.schedule import BlockedSteps, Step
 from fastmc.trace._tape.tape import Port, Tape
 
+def owner(node: Node) -> Node: ...
+
 class Lowering:
     assembler: Assembler
     lanes: int

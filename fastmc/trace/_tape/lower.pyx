@@ -18,7 +18,7 @@ cdef double _NANOSECONDS_PER_ADDITION = 0.12
 cdef dict _SCALAR_FORMS = {op.removesuffix("_scalar"): op for op in OPCODES if "_scalar" in op}
 
 
-cdef Node owner(Node node):
+cpdef Node owner(Node node):
     """A slice has no memory of its own."""
     return node.args[0] if node.op == "slice" else node
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from fastmc.trace._graph.node import Node
 from fastmc.trace._loops.loop import COUNTED, FIXED, WHILE
 from fastmc.trace._tape.assembler import Assembler
-from fastmc.trace._tape.lower import Lowering
+from fastmc.trace._tape.lower import Lowering, owner
 from fastmc.trace._tape.lower_lanes import LaneLowering
 from fastmc.trace._tape.schedule import BlockedSteps, Step
 from fastmc.trace._tape.tape import VECTOR
@@ -63,7 +63,7 @@ def lower_loop(plan: Planner, outer: Lowering, node: Node) -> None:
     moves = []
     for slot, following, (source, size) in zip(slots, nexts, ports, strict=False):
         if source != slot:
-            if _owner(following) in carries:  # whose slot may be overwritten first
+            if owner(following) in carries:  # whose slot may be overwritten first
                 _copy(assembler, held := assembler.allocate(size, True), source, size)
                 source = held
             moves.append((slot, source, size))
@@ -91,10 +91,6 @@ def _copy(assembler: Assembler, target: int, source: int, size: int) -> None:
     assembler.emit("copy_scalar" if size == 1 else "move", size, target, [source])
 
 
-def _owner(node: Node) -> Node:
-    return node.args[0] if node.op == "slice" else node
-
-
 def _compute_in_slots(
     inner: Lowering, plan: Plan, carries: Sequence[Node], nexts: Sequence[Node]
 ) -> None:
@@ -104,11 +100,11 @@ def _compute_in_slots(
         return
     times = {step.node: time for time, step in enumerate(steps) if step.primitive.emits_elementwise}
     free_from = {  # an elementwise step may overwrite its own operand, but not a part of it
-        _owner(arg): time + any(x.op == "slice" and x.args[0] is _owner(arg) for x in step.args)
+        owner(arg): time + any(x.op == "slice" and x.args[0] is owner(arg) for x in step.args)
         for time, step in enumerate(steps)
         for arg in step.args
     }
-    free_from |= dict.fromkeys(map(_owner, nexts), len(steps))
+    free_from |= dict.fromkeys(map(owner, nexts), len(steps))
     for carry, following in zip(carries, nexts, strict=True):
         fits = inner.extent(following) == inner.extent(carry) and following not in inner.addresses
         if fits and times.get(following, -1) >= free_from.get(carry, 0):
