@@ -1,9 +1,17 @@
 """Hierarchical and large posteriors: one gradient against JAX, and NUTS against its peers.
 
-The eight models are in `cases/posteriors.py`, beside the reference data. These variables choose:
+The eight models are in `cases/posteriors.py`, beside the reference data.
+
+For NUTS, each sampler runs four chains once, all of the same length, which is shorter on the two
+models where the peers are slowest. The rate is the least bulk ESS of a parameter per second. Our
+time includes tracing and stanli's includes reading its program, while BlackJAX compiles for free.
+A peer that does not converge is left out, and our own failures count against us. A peer that
+reaches the time cap is stopped, and is credited with independent draws at that moment, so the ratio
+is then a lower bound. These variables choose:
 
     FASTMC_MODELS          the models for NUTS, by the names in MODELS
     FASTMC_DRAWS           the draws of each chain, and as many steps of warm-up
+    FASTMC_CAP             the seconds after which a peer is stopped
     FASTMC_STANLI_PYTHON   a Python that has stanli, if this one does not
 """
 
@@ -16,6 +24,7 @@ import sys
 import time
 from pathlib import Path
 
+import capped
 import numpy as np
 import nuts_peers
 import pytest
@@ -39,8 +48,9 @@ MODELS = {
     "horseshoe": "ovarian-logistic_regression_rhs",
 }
 CHOSEN = os.environ.get("FASTMC_MODELS", " ".join(MODELS)).replace(",", " ").split()
-QUICK = ("radon", "irt", "glmm")  # at 1000 draws, the peers need minutes for each of the others
-DRAWS = {x: int(os.environ.get("FASTMC_DRAWS", 1000 if x in QUICK else 250)) for x in MODELS}
+SHORTER = {"election": 250, "bym2": 500}
+DRAWS = {x: int(os.environ.get("FASTMC_DRAWS", SHORTER.get(x, 1000))) for x in MODELS}
+CAP = float(os.environ.get("FASTMC_CAP", 120))
 STANLI_PYTHON = os.environ.get("FASTMC_STANLI_PYTHON", sys.executable)
 GRADIENTS = 300  # in one timing
 CONVERGED = 1.1  # the largest R-hat of a run that counts
@@ -55,6 +65,14 @@ def seconds(function, clock=time.perf_counter):
     began = clock()
     result = function()
     return clock() - began, result
+
+
+def with_cases(cases, code, first=""):
+    """The command of a process that runs the code, with this file as `bench`, and `posteriors`."""
+    folders = [str(Path(file).parent) for file in (cases.__file__, __file__)] + sys.path
+    lines = [first, f"import sys; sys.dont_write_bytecode = True; sys.path[:0] = {folders}"]
+    lines += ["import posteriors, test_large_models as bench", code]
+    return [sys.executable, "-c", "\n".join(lines)]
 
 
 def jax_gradients(log_prob, points):
@@ -93,14 +111,13 @@ def test_gradients(cases, report):
         pytest.skip("this needs JAX, and a way to hold it to one core")
     # In a process of its own, since JAX sizes its pool of threads once.
     core = min(os.sched_getaffinity(0))
-    script = (
-        f"import os, sys; os.sched_setaffinity(0, [{core}]); sys.dont_write_bytecode = True\n"
-        f"sys.path[:0] = {[str(Path(cases.__file__).parent), *sys.path]}\n"
-        "import posteriors, test_large_models as bench\n"
-        "for model in bench.MODELS.values(): print(*bench.gradient_times(posteriors, model))"
+    command = with_cases(
+        cases,
+        "for model in bench.MODELS.values(): print(*bench.gradient_times(posteriors, model))",
+        first=f"import os; os.sched_setaffinity(0, [{core}])",
     )
     environment = os.environ | {"XLA_FLAGS": ""}
-    output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    output = subprocess.check_output(command, env=environment, text=True)
     ratios = []
     for name, line in zip(MODELS, output.splitlines(), strict=True):
         ours, theirs = map(float, line.split())
@@ -117,10 +134,7 @@ def run_fastmc(cases, name):
     return elapsed, np.concatenate([run[key].reshape(4, DRAWS[name], -1) for key in init], 2)
 
 
-def run_blackjax(cases, name):
-    """Its time is without compilation."""
-    if importlib.util.find_spec("blackjax") is None:
-        return None
+def save_blackjax(cases, name, result_file):
     import jax.numpy as jnp
 
     data = cases.load(MODELS[name])
@@ -129,53 +143,82 @@ def run_blackjax(cases, name):
         log_prob, start.size, start, draws=DRAWS[name], warmup=DRAWS[name]
     )
     run.compile()
-    elapsed, draws = seconds(lambda: run(1))
+    elapsed, chains = capped.timed(lambda: run(1), CAP)
     transform = fm.Target(*cases.MODELS[MODELS[name]](data))._prepared.transform
-    return elapsed, np.array([[transform.apply(free)[0] for free in chain] for chain in draws()])
+    draws = [[transform.apply(free)[0] for free in chain] for chain in chains()]
+    np.savez(result_file, seconds=elapsed, draws=draws)
 
 
-def run_stanli(name, folder):
+def run_blackjax(cases, name, result_file):
+    if importlib.util.find_spec("blackjax") is None:
+        return None
+    code = f"bench.save_blackjax(posteriors, {name!r}, {str(result_file)!r})"
+    return capped.run_peer(with_cases(cases, code), result_file, CAP)
+
+
+def run_stanli(name, result_file):
     if subprocess.run([STANLI_PYTHON, "-c", "import stanli"], capture_output=True).returncode:
         return None
     settings = {"warmup": DRAWS[name], "samples": DRAWS[name], "parallel_chains": nuts_peers.CORES}
-    data, result = data_path("posteriordb", MODELS[name], "data.json"), folder / "stanli.npz"
+    data = data_path("posteriordb", MODELS[name], "data.json")
     script = Path(nuts_peers.__file__).with_name("large_stan.py")
-    subprocess.run([STANLI_PYTHON, script, name, data, result, json.dumps(settings)], check=True)
-    with np.load(result) as saved:
-        return float(saved["seconds"]), saved["draws"]
+    command = [STANLI_PYTHON, script, name, data, result_file, json.dumps(settings), str(CAP)]
+    return capped.run_peer(command, result_file, CAP)
+
+
+def with_topics_as_in(example, draws, documents):
+    """The two topics can trade names. Each chain gets those that bring it nearer the example."""
+    theta, phi = np.split(np.arange(draws.shape[2]), [2 * documents])
+    traded = np.r_[theta.reshape(-1, 2)[:, ::-1].ravel(), phi.reshape(2, -1)[::-1].ravel()]
+
+    def distance(chain):
+        return np.linalg.norm(chain.mean(0) - example.mean(0))
+
+    return np.array([min(chain, chain[:, traded], key=distance) for chain in draws])
+
+
+def compare(cases, name, result_file):
+    """Our rate over the best peer's, or NaN if none counts, and the figures of each sampler."""
+    runs = {
+        "fastmc": run_fastmc(cases, name),
+        "BlackJAX": run_blackjax(cases, name, result_file),
+        "stanli": run_stanli(name, result_file),
+    }
+    rates, converged, details = {}, [], [f"{DRAWS[name]} draws"]
+    for sampler, run in runs.items():
+        if run is None:
+            details.append(f"{sampler} is missing")
+            continue
+        elapsed, draws = run
+        if draws is None:
+            rates[sampler] = nuts_peers.CHAINS * DRAWS[name] / elapsed
+            details.append(f"{sampler} at most {rates[sampler]:.3g}/s (stopped at {elapsed:g} s)")
+            continue
+        if name == "lda":
+            documents = int(cases.load(MODELS[name])["M"])
+            draws = with_topics_as_in(runs["fastmc"][1][0], draws, documents)
+        rhat, ess = np.max(fm.diagnostics.rhat(draws)), np.min(fm.diagnostics.ess(draws))
+        details.append(f"{sampler} {ess / elapsed:.3g}/s ({elapsed:.2f} s, R-hat {rhat:.2f})")
+        if rhat < CONVERGED:
+            converged.append(draws)
+            assert_same_means(draws, converged[0])
+        if rhat < CONVERGED or sampler == "fastmc":
+            rates[sampler] = ess / elapsed
+    return rates.pop("fastmc") / max(rates.values(), default=np.nan), "; ".join(details)
 
 
 def test_nuts(cases, report, tmp_path):
-    """One run each, of four chains. The rate is the least bulk ESS of a parameter per second."""
     ratios = []
     for name in CHOSEN:
-        runs = {
-            "fastmc": run_fastmc(cases, name),
-            "BlackJAX": run_blackjax(cases, name),
-            "stanli": run_stanli(name, tmp_path),
-        }
-        rates, details = {}, [f"{DRAWS[name]} draws"]
-        for peer, run in runs.items():
-            if run is None:
-                details.append(f"{peer} is missing")
-                continue
-            elapsed, draws = run
-            rhat, ess = np.max(fm.diagnostics.rhat(draws)), np.min(fm.diagnostics.ess(draws))
-            details.append(f"{peer} {ess / elapsed:.3g}/s ({elapsed:.2f} s, R-hat {rhat:.2f})")
-            if rhat < CONVERGED or peer == "fastmc":  # our own failures count against us
-                rates[peer] = ess / elapsed
-                assert_same_means(draws, runs["fastmc"][1])
-        ratio = rates.pop("fastmc") / max(rates.values(), default=np.nan)
+        ratio, detail = compare(cases, name, tmp_path / "peer.npz")
+        report(f"large models, NUTS ESS/s against the best: {name}", ratio, None, detail)
         ratios += [ratio] if np.isfinite(ratio) else []
-        report(
-            f"large models, NUTS ESS/s against the best: {name}", ratio, None, "; ".join(details)
-        )
     mean = statistics.geometric_mean(ratios) if ratios else np.nan
-    detail = f"of the {len(ratios)} on which a peer converged"
+    detail = f"of the {len(ratios)} on which a peer converged or was stopped"
     report("large models, NUTS ESS/s: geometric mean", mean, 3, detail)
 
 
-def assert_same_means(draws, ours):
-    errors = np.hypot(fm.diagnostics.mcse(draws), fm.diagnostics.mcse(ours))
-    distances = np.abs(draws.mean((0, 1)) - ours.mean((0, 1))) / errors
-    assert np.quantile(distances, 0.9) < 4, "a peer has sampled another posterior"
+def assert_same_means(draws, others):
+    errors = np.hypot(fm.diagnostics.mcse(draws), fm.diagnostics.mcse(others))
+    distances = np.abs(draws.mean((0, 1)) - others.mean((0, 1))) / errors
+    assert np.quantile(distances, 0.9) < 4, "two samplers have sampled different posteriors"

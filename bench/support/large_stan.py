@@ -6,7 +6,9 @@ script, this file needs only NumPy and stanli, so it can use another Python than
 
 import json
 import sys
-import time
+
+import numpy as np
+from capped import timed
 
 RADON = """
 data { int N; int J; array[N] int county_idx; vector[N] log_uppm, floor_measure, log_radon; }
@@ -126,17 +128,18 @@ PROGRAMS = {
 }
 
 
-def main(name, data_file, result_file, settings):
+def main(name, data_file, result_file, settings, cap):
     """Saves the seconds from the program's text to the draws, and the draws of its parameters."""
-    import numpy as np
     import stanli
 
     with open(data_file) as file:
         data = json.load(file)
-    began = time.perf_counter()
-    model = stanli.Model(stan_code=PROGRAMS[name], data=data)
-    fit = model.sample(**json.loads(settings), init_radius=1, refresh=0)
-    seconds = time.perf_counter() - began
+
+    def sample():
+        model = stanli.Model(stan_code=PROGRAMS[name], data=data)
+        return model.sample(**json.loads(settings), init_radius=1, refresh=0)
+
+    seconds, fit = timed(sample, float(cap))
     columns = [fit.draws(x).reshape(fit.n_chains, fit.n_draws, -1) for x in fit.variables]
     np.savez(result_file, seconds=seconds, draws=np.concatenate(columns, 2))
 
