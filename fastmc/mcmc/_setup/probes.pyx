@@ -135,6 +135,23 @@ cdef double width_along(Probe probe, const Axis* axis, double hint) except? -1:
     return 1 / sqrt(goal)
 
 
+cdef measure_groups(Probe probe, Axis* axis, double* unit, block):
+    """Multiplies each unit in the block by the width along its group."""
+    cdef const int64_t* members = integers_of(block)
+    cdef Py_ssize_t k, first = 0, total = len(block)
+    cdef Py_ssize_t group = (total + MOST_GROUPS - 1) // MOST_GROUPS
+    cdef double width, hint = 0
+    cdef bint is_costly = probe.density is not None and probe.density.cost > COSTLY_NANOSECONDS
+    while first < total and axis.value > -INFINITY:
+        axis.members, axis.count = members + first, min(group, total - first)
+        width = width_along(probe, axis, hint / unit[axis.members[0]])
+        for k in range(axis.count):
+            unit[axis.members[k]] *= width
+        if is_costly:  # neighbours are mostly alike, and a search takes three trials or more
+            hint = unit[axis.members[0]]
+        first += group
+
+
 def axis_scales(Probe probe not None, point, block):
     """The density's width along each axis through the point, and 1 outside the block.
 
@@ -143,23 +160,20 @@ def axis_scales(Probe probe not None, point, block):
     scales, block = np.ones(probe.size), np.ascontiguousarray(block, np.int64)
     cdef double* unit = doubles_of(scales)
     cdef const int64_t* members = integers_of(block)
-    cdef Py_ssize_t k, first = 0, total = len(block)
-    cdef double size, width, hint = 0
-    cdef bint is_costly = probe.density is not None and probe.density.cost > COSTLY_NANOSECONDS
+    cdef Py_ssize_t k
+    cdef double size
     cdef Axis axis
     axis.centre, axis.point, axis.unit = probe.vector(point), probe.vector(point), unit
     axis.value = probe.value(axis.centre, NULL)
-    cdef Py_ssize_t group = (total + MOST_GROUPS - 1) // MOST_GROUPS
-    for k in range(total):
+    for k in range(len(block)):
         size = fabs(axis.centre[members[k]])
         if size > ORDINARY_SIZE or 1 / LARGEST_SCALE < size < 1 / ORDINARY_SIZE:
             unit[members[k]] = min(size / FIRST_LEAP, LARGEST_SCALE)
-    while first < total and axis.value > -INFINITY:
-        axis.members, axis.count = members + first, min(group, total - first)
-        width = width_along(probe, &axis, hint / unit[axis.members[0]])
-        for k in range(axis.count):
-            unit[axis.members[k]] *= width
-        if is_costly:  # neighbours are mostly alike, and a search takes three trials or more
-            hint = unit[axis.members[0]]
-        first += group
+    if len(block) > MOST_GROUPS:
+        # A group keeps the ratios of its units, and a tiny value may be mere chance or rounding.
+        # So those with units of their own form other groups, in order of size.
+        is_ordinary = scales[block] == 1
+        others, block = block[~is_ordinary], block[is_ordinary]
+        measure_groups(probe, &axis, unit, others[np.argsort(scales[others], kind="stable")])
+    measure_groups(probe, &axis, unit, block)
     return scales

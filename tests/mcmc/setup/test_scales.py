@@ -132,3 +132,11 @@ def test_a_costly_density_has_its_widths_also_where_neighbours_differ():
     density = prepare(log_prob, np.zeros(16)).space.density(value=True, gradient=False)
     assert density.cost > 10_000
     np.testing.assert_allclose(scales_at(density, np.zeros(16), np.arange(16)), [*widths, 1])
+
+
+@pytest.mark.parametrize("every", [2, 7, 100])
+def test_a_value_near_zero_by_chance_keeps_its_width_among_many(every):
+    point = np.zeros(900)
+    point[::every] = np.random.default_rng(0).permutation(np.geomspace(1e-17, 1e-4, 900))[::every]
+    density = prepare(lambda x: -0.5 * x @ x / 9, point).space.density(value=True, gradient=False)
+    np.testing.assert_allclose(scales_at(density, point, np.arange(900)), 3, rtol=0.5)
