@@ -1,7 +1,6 @@
 """Nested sampling: the honesty of its errors, and its speed against dynesty and BlackJAX.
 
 FASTMC_NESTED_CASES names the problems of tests/evidences.py to run, with commas between, or "all".
-dynesty takes minutes on those in many dimensions, which are left out otherwise.
 """
 
 import math
@@ -17,7 +16,7 @@ from scipy import special, stats
 import fastmc as fm
 
 LIVE, DLOGZ = 500, 0.509  # dynesty's defaults, which all contestants get
-SMALL = ["eggbox", "shells2", "shells5", "normal2", "normal5", "rosenbrock", "plateau", "curve_fit"]
+DYNESTY_SECONDS = 90  # a run is stopped after so long, and gives a lower bound on the ratio
 
 
 def cases(default):
@@ -68,26 +67,34 @@ def test_against_dynesty(report):
     def theirs(problem):
         rstate = np.random.default_rng(1)
         functions = problem.log_likelihood, problem.transform
+        deadline = time.perf_counter() + DYNESTY_SECONDS
         sampler = dynesty.NestedSampler(*functions, problem.ndim, LIVE, rstate=rstate)
-        sampler.run_nested(dlogz=DLOGZ, print_progress=False)
+        for _ in sampler.sample(dlogz=DLOGZ):  # the loop of `run_nested`
+            if time.perf_counter() > deadline:
+                return None, sampler.ncall
+        sampler.add_final_live(print_progress=False)
         return sampler.results.logz[-1], sampler.ncall
 
-    ratios = []
-    for name in cases([*SMALL, "shells10", "normal10"]):
+    ratios, stopped = [], 0
+    for name in cases(list(PROBLEMS)):
         problem = PROBLEMS[name]()
         ours, error = our_time(problem)
         seconds, (value, calls) = timed(theirs, problem)
         ratios.append(seconds / ours)
-        off = (value - problem.log_evidence) / error
-        detail = f"{1e3 * ours:.1f} ms, {seconds:.1f} s; dynesty is off by {off:+.1f} errors"
+        detail = f"{1e3 * ours:.1f} ms, {seconds:.1f} s; "
+        if value is None:
+            detail, stopped = detail + "A LOWER BOUND, since dynesty was stopped", stopped + 1
+        else:
+            detail += f"dynesty is off by {(value - problem.log_evidence) / error:+.1f} errors"
         report(f"nested, {name}, against dynesty", ratios[-1], None, detail)
-        if problem.ndim <= 5:
+        if problem.ndim <= 5 and value is not None:
             boxes = [solve(problem, seed, dlogz=DLOGZ, mode="python") for seed in range(3)]
             for each in boxes:
                 assert abs(each.log_evidence.value - problem.log_evidence) < 4.5 * error
             used = statistics.median(each.calls for each in boxes)
             report(f"nested, {name}, calls of a black box", calls / used, 1, f"{used}, {calls}")
-    report("nested against dynesty, geometric mean", statistics.geometric_mean(ratios), 100)
+    detail = f"a lower bound, since {stopped} runs were stopped" if stopped else ""
+    report("nested against dynesty, geometric mean", statistics.geometric_mean(ratios), 100, detail)
 
 
 def blackjax_run(problem, deleted):

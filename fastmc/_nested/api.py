@@ -56,7 +56,7 @@ def nested(
         ndim: The number of parameters. With one scalar distribution, each has that prior.
         live: The number of live points. The error of the evidence falls with its square root.
         periodic: The names or indices of parameters whose prior's ends join, such as angles.
-        steps: Slice steps for each new point; by default 3 `ndim` + 3, and more where needed.
+        steps: Slice steps for a point made by them; by default 3 `ndim` + 3, and more if needed.
         dlogz: The run ends once the live points could add less than this to the log evidence.
         mode: "auto", "traced" or "python", as for `Target`.
         threads: The most threads to use.

@@ -33,7 +33,7 @@ _CALLS_PER_STEP = 2.5
 # Nanoseconds for a proposal, without its evaluation: a constant, and so many for each dimension.
 _PRIOR_COST, _ELLIPSOID_COST, _SLICE_COST = (4, 2), (15, 7), (20, 2)
 _GAIN_OF_LANES = 4
-_MOST_NUMBERS = 1 << 22  # drawn in one round
+MOST_NUMBERS = 1 << 22  # drawn in one round
 _MOST_MISSED = 50  # draws from ellipsoids, for each that lies in the cube
 _MARGIN = 2.0  # on the volume of ellipsoids, for a traced likelihood, whose calls are cheap
 _LEAST_SHRINKAGE = 0.2  # of the log volume, before ellipsoids can gain anything
@@ -112,7 +112,7 @@ class Candidates:
         least, most = _DRAWN_SHARES
         share = min(max(self._best_share(cost), least), most) if self._is_traced else least
         wanted = max(share * self._settings.live, LANES / 2)
-        return math.ceil(min(wanted * math.exp(log_tries), _MOST_NUMBERS / self._size))
+        return math.ceil(min(wanted * math.exp(log_tries), MOST_NUMBERS / self._size))
 
     def _threads(self, nanoseconds: float) -> int:
         return choose_threads(self._wanted_threads, len(self.densities), nanoseconds=nanoseconds)

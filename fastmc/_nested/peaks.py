@@ -13,6 +13,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastmc._nested.cells import Cells
 from fastmc._nested.points import Points, Shells, live_counts
@@ -29,7 +30,7 @@ _MOST_NUMBERS = 1 << 22  # in the points of one Newton step
 _FIRST_WIDTH = 1e-2  # of the distance to the posterior
 _MOST_WIDENING, _WIDEST = 30.0, 0.3  # of an axis, in one step and in the cube
 _LENGTHS = np.array([1, 0.3, 0.08, 0.02])  # of a Newton step, which are tried
-_SETTLED = 0.2  # nats that a step gains
+_SETTLED, _SETTLED_SCALE = 0.2, 0.3  # a last step's gain in nats, and its factor on an axis
 _UNLIKE = 1.0  # nats between the heights of modes
 _NUDGE = 1e-5  # in the cube, for a second difference
 _CURVATURE_CLASS = 0.4  # the width of one, in the logarithm
@@ -184,7 +185,8 @@ class Search:
             gains = found[best] - value[:, 0]
             x[active] = np.where(gains[:, None] > 0, tried[best], here[:, 0])
             values[active] = np.maximum(found[best], value[:, 0])
-            active = active[(gains > _SETTLED) | (scales.min(1) < 0.3)]
+            is_rescaled = np.any((scales < _SETTLED_SCALE) | (scales == _MOST_WIDENING), 1)
+            active = active[(gains > _SETTLED) | is_rescaled]
         return x, values, axes
 
     def _shares(self, values: Floats, axes: Floats) -> Floats:
@@ -207,7 +209,7 @@ class Search:
         """The squared radius of a peak's region, which has about 95% of a normal."""
         return self._size + 2 * math.sqrt(2 * self._size)
 
-    def _contains(self, peak: Peak, cube: Floats) -> Floats:
+    def _contains(self, peak: Peak, cube: Floats) -> NDArray[np.bool]:
         white = self._offsets(cube, peak.centre) @ np.linalg.inv(peak.axes)
         return np.asarray(np.einsum("ki,ki->k", white, white) < self._reach)
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastmc._nested.candidates import LANES, ZERO, Candidates, default_steps
+from fastmc._nested.candidates import LANES, MOST_NUMBERS, ZERO, Candidates, default_steps
 from fastmc._nested.peaks import Search
 from fastmc._nested.points import Points
 from fastmc._nested.replace import replace
@@ -62,11 +62,11 @@ class Sampler:
             calls += count
             if len(values) < live:
                 count = (live - len(values)) * tried // (len(values) + 1) + LANES
-                count = min(count, calls, 2**22 // self.size + 1)
+                count = min(count, calls, MOST_NUMBERS // self.size + 1)
             elif np.sum(values > values.min()) > live // 20 or len(values) > _MOST_TIED * live:
                 break
             else:
-                count = min(calls, 2**22 // self.size + 1)
+                count = min(calls, MOST_NUMBERS // self.size + 1)
         self.target.require(is_last=not len(values))
         if not len(values):
             undefined = sum(density.undefined[0] for density in self.densities)

@@ -205,3 +205,11 @@ def test_what_is_left_to_dynesty_s_loop():
         solve(nlive=10).sample()
     with pytest.raises(ValueError, match="Unknown bounding"):
         make(bound="none such")
+
+
+def test_the_last_live_points():
+    sampler = dynesty.NestedSampler(lambda x: -x @ x, lambda u: 6 * u - 3, 2, nlive=30)
+    sampler.run_nested(print_progress=False)
+    np.testing.assert_allclose(sampler.live_v, 6 * sampler.live_u - 3, atol=1e-12)
+    np.testing.assert_allclose(sampler.live_logl, -np.sum(sampler.live_v**2, 1), atol=1e-12)
+    np.testing.assert_array_equal(sampler.live_logl, sampler.results.logl[-30:])

@@ -1,6 +1,7 @@
 """Draws from ellipsoids are uniform in the region that their points outline."""
 
 import numpy as np
+import pytest
 
 from fastmc._nested.cells import Cells
 from fastmc._nested.ellipsoids import Union
@@ -25,3 +26,18 @@ def test_a_thin_ring_is_covered_evenly():
         assert 0.96 < covered < 1.04
     depths = np.concatenate(depths)
     assert abs(depths.mean() - 0.5) < 4 / np.sqrt(12 * len(depths))
+
+
+def test_the_tip_of_a_cone_is_covered():
+    """With the margin of a traced run. Its last thousandth has a point in four sets in ten."""
+    rng, shares = np.random.default_rng(1), []
+    for index in range(10):
+        heights, across = rng.random((500, 1)) ** (1 / 5), rng.normal(size=(500, 6))
+        across = across[:, :4] / np.linalg.norm(across, axis=1, keepdims=True)
+        volume = np.pi**2 / 10 * 0.1**5
+        points = 0.5 + 0.1 * heights * np.c_[np.ones(500), across]
+        drawn = Union(Cells(points), np.log(volume), 2).draw(Stream((1, 2, 3, 4), index), 200_000)
+        drawn = (drawn - 0.5) / 0.1
+        inside = drawn[(np.linalg.norm(drawn[:, 1:], axis=1) < drawn[:, 0]) & (drawn[:, 0] < 1), 0]
+        shares.append(np.mean(inside**5 < 1e-3))
+    assert np.mean(shares) == pytest.approx(1e-3, rel=0.25)

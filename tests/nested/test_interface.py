@@ -205,3 +205,36 @@ def test_the_test_of_ranks():
         stats.kstest(ranks**1.05, "uniform").pvalue, rel=0.2
     )
     assert rank_p_value(ranks**1.2) < 1e-4
+
+
+def test_a_stored_result_keeps_its_circles(tmp_path):
+    prior = {"phase": dist.Uniform(0, 2 * np.pi)}
+    fm.nested(lambda phase: 200 * np.cos(phase), prior, periodic="phase", rng=1).save(
+        tmp_path / "a"
+    )
+    row = fm.load(tmp_path / "a").summary()["phase"]
+    assert row["sd"] == pytest.approx(200**-0.5, rel=0.1)
+    assert abs(np.sin(row["mean"] / 2)) < 2 * row["mcse"]
+
+
+def test_a_checkpoint_keeps_the_peaks_of_lost_modes(tmp_path, monkeypatch):
+    def spiked(x):
+        return np.logaddexp(-x @ x / 2, 14 - 500 * x @ x)
+
+    options, states, write = (
+        {"ndim": 4, "rng": 1, "dlogz": 0.9, "live": 200},
+        [],
+        checkpoint.Checkpoint.write,
+    )
+
+    def keep_copy(store, sampler, state, *rest):
+        write(store, sampler, state, *rest)
+        if state.peaks:
+            states.append((tmp_path / "state.npz").read_bytes())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "write", keep_copy)
+        patch.setattr(checkpoint.Checkpoint, "is_due", property(lambda _: not states))
+        whole = fm.nested(spiked, BOX, checkpoint=tmp_path, **options)
+    (tmp_path / "state.npz").write_bytes(states[0])
+    assert_same(whole, fm.nested(spiked, BOX, checkpoint=tmp_path, **options))

@@ -5,6 +5,7 @@ from typing import Any
 
 from dynesty.sampler import Sampler as _Methods
 
+from fastmc._nested.points import Points
 from fastmc._nested.sampler import Sampler
 from fastmc._nested.state import Limits
 from fastmc._runtime.warn import warn
@@ -33,6 +34,26 @@ class NestedSampler(DropIn):
     def added_live(self) -> Any:
         """Whether the results end with the last live points."""
         return self._own.added_live if self._own else bool(self._batches) and self._has_live
+
+    @property
+    def live_u(self) -> Any:
+        """The last live points, in the unit cube."""
+        return self._own.live_u if self._own else self._live("live_u").cube.copy()
+
+    @property
+    def live_v(self) -> Any:
+        """The parameters of the last live points."""
+        return self._own.live_v if self._own else self._target().points(self._live("live_v").cube)
+
+    @property
+    def live_logl(self) -> Any:
+        """The log likelihoods of the last live points."""
+        return self._own.live_logl if self._own else self._live("live_logl").values.copy()
+
+    def _live(self, name: str) -> Points:
+        if not self._batches:
+            raise RuntimeError(f'{name} needs a run first, or a sampler with mode="dynesty"')
+        return self._batches[0].state.live
 
     @like(_Methods.run_nested)
     def run_nested(self, given: dict[str, Any]) -> None:

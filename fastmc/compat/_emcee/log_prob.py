@@ -232,13 +232,16 @@ class TracedModel:
     def confirm(self, starts: Floats) -> bool:
         """Whether the tapes hold where the walkers start."""
         visits = self._visits(starts)
-        return self.audit.confirm(visits) and self.contract.confirm(self._blob_cases(visits))
+        if not self.audit.confirm(visits):
+            return False
+        return not self.width or self.contract.confirm(self._blob_cases(visits))
 
     def require(self, points: Floats, is_last: bool) -> None:
         """Raises `WrongTrace` unless the tapes hold at these points and at some proposals."""
         visits = self._visits(points)
         self.audit.require(visits, is_last=is_last)
-        self.contract.require(self._blob_cases(visits))
+        if self.width:
+            self.contract.require(self._blob_cases(visits))
 
     def _visits(self, points: Floats) -> list[Visit]:
         with self.contract.comparing():
@@ -249,7 +252,7 @@ class TracedModel:
 
     def _blob_cases(self, visits: Iterable[Visit]) -> Iterator[Case]:
         for point, value in visits:
-            if self.width and math.isfinite(value) and not self.contract.exits_at(point):
+            if math.isfinite(value) and not self.contract.exits_at(point):
                 taped = Results(values=run_over_rows(self.blob_tape, point[None], 1)[0])
                 real = functools.partial(self._blobs, point, taped)
                 yield Case(taped, real, functools.partial(str, point), _BLOB_SLACK)

@@ -21,6 +21,7 @@ from fastmc.model._densities.exits import report_exits
 FEWEST_TO_TRACE = 500  # evaluations; fewer take less time than tracing them would
 _CHECKED_WALKERS = 5
 _BURN_IN = 100  # steps that any user of emcee discards
+_FIRST_NANOSECONDS = 1e7
 _ADVICE = 'To accept that without this warning, pass mode="python" to the sampler.'
 _KINDS = {
     emcee.moves.StretchMove: STRETCH,
@@ -74,6 +75,14 @@ class NativeRun:
         if model is None or not model.confirm(self.state.coords[:_CHECKED_WALKERS]):
             return self._give_up_tracing()
         self.model, sampler.mode, sampler.reason = model, "traced", None
+
+    @property
+    def first_steps(self) -> int:
+        """For the first block. Each is audited, so a quick trace takes its burn-in as one."""
+        if not isinstance(self.model, TracedModel) or self.contract.exits is not None:
+            return 1
+        step_cost = self.model.density.cost * self.sampler.nwalkers
+        return int(min(max(_FIRST_NANOSECONDS / step_cost, 1), _BURN_IN))
 
     def _call_python(self, reason: str) -> None:
         self.model, self.seed = CalledModel(self.sampler, self.state.blobs), None

@@ -222,10 +222,11 @@ class _Blocks:
     """Cuts steps into blocks, which grow while they are quick. That has no effect on the draws."""
 
     def __init__(self, engine: NativeRun, bar: Any) -> None:
-        self.engine, self.bar, self.size = engine, bar, 1
+        self.engine, self.bar = engine, bar
         blobs = engine.state.blobs
         step_bytes = engine.state.coords.nbytes + (0 if blobs is None else blobs.nbytes)
         self.most = max(1, _MOST_BLOCK_BYTES // step_bytes)
+        self.size = min(engine.first_steps, self.most)
 
     def take(self, steps: int, checks: bool = True) -> None:
         while steps:
