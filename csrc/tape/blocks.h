@@ -78,19 +78,26 @@ static ptrdiff_t find_streams(streams *found, const fm_instruction *body, const 
 /* Runs one pass. The instructions that read data do little else, and would wait for memory while it
  * lies idle during the others. So a share of the next block is requested before each instruction. */
 static void run_fetching_ahead(fm_instruction *body, ptrdiff_t count, streams *ahead, const fm_blas *blas) {
+    uintptr_t requested[MOST_STREAMS], share[MOST_STREAMS];
+    for (int s = 0; s < ahead->count; s++) {
+        share[s] = (uintptr_t)((int)(ahead->bytes[s] / CACHE_LINE) / (int)count + 1) * CACHE_LINE;
+        requested[s] = ahead->next[s];
+        ahead->next[s] += (uintptr_t)ahead->bytes[s];
+    }
     for (ptrdiff_t k = 0, end; k < count; k = end) {
         end = k + (body[k].op == OP_chain ? body[k].dims[0] : 1);
         for (int s = 0; s < ahead->count; s++) {
-            const int lines = (int)(ahead->bytes[s] / CACHE_LINE), share = lines / (int)count + 1;
-            for (ptrdiff_t line = k * share; line < end * share && line < lines; line++)
-                __builtin_prefetch((const void *)(ahead->next[s] + (uintptr_t)line * CACHE_LINE), 0, 2);
+            uintptr_t line = requested[s], until = line + (uintptr_t)(end - k) * share[s];
+            if (until > ahead->next[s]) until = ahead->next[s];
+#pragma GCC unroll 4
+            for (; line < until; line += CACHE_LINE) __builtin_prefetch((const void *)line, 0, 2);
+            requested[s] = line;
         }
         const int32_t op = body[end].op;
         body[end].op = FM_OP_end;
         run(body + k, NULL, blas);
         body[end].op = op;
     }
-    for (int s = 0; s < ahead->count; s++) ahead->next[s] += (uintptr_t)ahead->bytes[s];
 }
 
 static void run_part(void *argument, int64_t part, int worker) {
