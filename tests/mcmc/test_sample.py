@@ -144,14 +144,17 @@ def test_an_exception_propagates_with_the_draws_so_far():
 
 def test_a_raise_in_traced_code_propagates():
     def log_prob(x):
-        if x > 2.5:
-            raise ArithmeticError("too far")
+        if 1 < x < 1.00001:  # so narrow that the warm-up all but never meets it
+            raise ArithmeticError(x)
         return normal(x)
 
     assert fm.Target(log_prob, 0.0).mode == "traced"
-    with pytest.raises(ArithmeticError, match="too far") as caught:
-        fm.sample(log_prob, 0.0, rng=1)
-    assert np.all(caught.value.run.draws <= 2.5)
+    with pytest.raises(ArithmeticError) as caught:
+        fm.sample(log_prob, 0.0, draws=3_000_000, warmup=100, chains=1, rng=1)
+    run = caught.value.run
+    assert 1 < caught.value.args[0] < 1.00001
+    assert 0 < run.draws.shape[1] < 3_000_000
+    np.testing.assert_allclose(run.log_prob, -0.5 * run.draws**2)
 
 
 @pytest.mark.parametrize("mode", ["traced", "python"])

@@ -37,7 +37,7 @@ from fastmc.trace._record.exceptions import ErrorWatch, is_library
 from fastmc.trace._record.handlers import handled_ranges
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.math_and_builtins import BUILTINS
-from fastmc.trace._rules.type_tests import type_of
+from fastmc.trace._rules.type_tests import is_written_in_python, type_of
 
 _UNCHANGED = (np.generic, np.dtype, range, slice, frozenset, enum.Enum, BaseException, Symbolic)
 _MAPPINGS = (dict, OrderedDict, defaultdict, Counter)
@@ -72,9 +72,10 @@ class _Module:
         self._members[name] = value
 
 
-def _has_try(code: CodeType) -> bool:
-    inner = (item for item in code.co_consts if isinstance(item, CodeType))
-    return bool(handled_ranges(code)) or any(map(_has_try, inner))
+def _with_handlers(code: CodeType) -> list[CodeType]:
+    """Among a function and those that it defines."""
+    inner = [x for item in code.co_consts if isinstance(item, CodeType) for x in _with_handlers(item)]
+    return [code, *inner] if handled_ranges(code) else inner
 
 
 def _contents(cell: CellType) -> list[Any]:
@@ -107,7 +108,7 @@ class Adopter:
     def __init__(self, recorder: Recorder, watch: ErrorWatch) -> None:
         self.data = data_class(recorder)
         self.state = SideEffects()
-        self.builtins = BUILTINS | {"__import__": self._import, "print": printer(self)}
+        self.builtins: dict[str, Any] = BUILTINS | {"__import__": self._import, "print": printer(self)}
         self.builtins["type"] = type_of(self._class_of_value)
         self.dropped: str | None = None
         self._originals: dict[int, Any] = {}
@@ -218,8 +219,8 @@ class Adopter:
         for attribute in functools.WRAPPER_ASSIGNMENTS:
             setattr(duplicate, attribute, getattr(function, attribute))
         self._copy_attributes(vars(function), duplicate, function.__name__)
-        if _has_try(code):
-            self._watch.start()
+        for handling in _with_handlers(code):
+            self._watch.start(handling)
         return duplicate
 
     def _copy_attributes(self, attributes: dict[str, Any], duplicate: Any, name: str) -> None:
@@ -288,7 +289,7 @@ class Adopter:
         try:
             if real is SimpleNamespace:
                 duplicate = SimpleNamespace()
-            elif kind is real or not real.__flags__ & 1 << 9:  # not a class written in Python
+            elif kind is real or not is_written_in_python(real):
                 raise TypeError
             elif isinstance(value, tuple):
                 duplicate = tuple.__new__(kind, self.adopt(tuple(value), name))

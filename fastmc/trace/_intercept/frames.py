@@ -90,17 +90,28 @@ class Frame(PandasObject):
 
     def _labelled(self) -> Labelled:
         columns = [traced(self._adopter.data.recorder, self[name]) for name in self._table]
-        return Labelled(np.stack(columns, 1), self._table.axes)
+        array: Any = np.stack(columns, 1)
+        return Labelled(array, self._table.axes)
 
     def _invoke(self, name: str, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("inplace") or name in ("insert", "pop", "update"):
-            raise Untraceable(f"DataFrame.{name} in place")
+            return self._change(name, *args, **kwargs)
         if not self._values:
             return super()._invoke(name, *args, **kwargs)
         if name not in _MOVE_ROWS:
             return getattr(self._labelled(), name)(*args, **kwargs)
         args, kwargs = self._as_data((args, kwargs))
         return self._part(getattr(self._table, name)(*args, **kwargs))
+
+    def _change(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        """A method that works in place. Where branches merge, nothing could undo it."""
+        if self._values or self._adopter.data.recorder.rewrite is not None:
+            raise Untraceable(f"DataFrame.{name} in place")
+        args, kwargs = unwrap(plain((args, kwargs), f"DataFrame.{name}"))
+        self._hold(self._table.copy(), {})
+        result = getattr(self._table, name)(*args, **kwargs)
+        self._assigned[None] = self._table.to_numpy().tolist()
+        return self._adopted(result)
 
     def _as_data(self, given: Any) -> Any:
         """Arguments that pandas may have, since they name no traced column."""
@@ -174,6 +185,12 @@ class Frame(PandasObject):
 
     def __len__(self) -> int:
         return len(self._table)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._table)
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self._table
 
     def __getattr__(self, name: str) -> Any:
         if not self._values:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastmc._runtime.types import Integers
 from fastmc.trace._graph.node import Node, live_nodes
+from fastmc.trace._optimise.rows import Renamed, rebuilt
 
 _LARGEST_ORDER = 6  # JACOBI_ORDER
 _LARGEST_PRODUCT = 10**6  # multiplications
@@ -31,15 +32,13 @@ def with_free_signs(roots: list[Node]) -> list[Node]:
         is_small = is_open and params.parts == 1 and params.order <= _LARGEST_ORDER
         if is_small and (proofs := proofs + 1) <= _MOST_PROOFS and _is_even(node, nodes, roots):
             free[node] = params._replace(any_signs=True)
-    new: dict[Node, Node] = {}
-    for node in nodes if free else ():
-        if node in free or not new.keys().isdisjoint(node.args):
-            args = tuple(new.get(arg, arg) for arg in node.args)
-            graph = node.graph
-            new[node] = (
-                graph.bind("eigh", args, free[node]) if node in free else graph.remake(node, args)
-            )
-    return [new.get(root, root) for root in roots]
+
+    def freed(node: Node, renamed: Renamed) -> Node | None:
+        if node not in free:
+            return None
+        return node.graph.bind("eigh", tuple(map(renamed, node.args)), free[node])
+
+    return rebuilt(roots, freed) if free else roots
 
 
 def _is_even(source: Node, nodes: list[Node], roots: list[Node]) -> bool:

@@ -16,7 +16,9 @@ from fastmc.trace._record.operands import contains_traced
 from fastmc.trace._record.operators import Operators
 from fastmc.trace._record.recorder import Recorder
 
-DTYPES = {dtype.kind: dtype for dtype in map(np.dtype, (float, np.int64, bool, complex))}
+DTYPES: dict[str, np.dtype[Any]] = {
+    dtype.kind: dtype for dtype in map(np.dtype, (float, np.int64, bool, complex))
+}
 
 
 def require_logical_order(order: Any) -> None:

@@ -9,7 +9,7 @@ import sys
 import textwrap
 import traceback
 from collections.abc import Callable, Iterator
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 from numpy.linalg import LinAlgError
@@ -69,14 +69,18 @@ def _quoted(error: BaseException) -> str:
     return f" (`{textwrap.shorten(text, _LONGEST_QUOTE, placeholder=' ...')}`)" if text else ""
 
 
-def present_location() -> str:
-    """The innermost line of the user's code that is running."""
+def _frames() -> Iterator[FrameType]:
+    """Those of the trace that are running, from the innermost."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code is not watched_call.__code__:
-        if _is_users(frame):
-            return f" at {frame.f_code.co_filename}, line {frame.f_lineno}"
+        yield frame
         frame = frame.f_back
-    return ""
+
+
+def present_location() -> str:
+    """The innermost line of the user's code that is running."""
+    frame = next(filter(_is_users, _frames()), None)
+    return "" if frame is None else f" at {frame.f_code.co_filename}, line {frame.f_lineno}"
 
 
 def _described(error: BaseException) -> str:
@@ -125,21 +129,14 @@ def _is_handling(frame: FrameType) -> bool:
 
 def _is_in_loop() -> bool:
     """Known only for rewritten code, whose loops go through `_syntax/long_loops.py`."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code is not watched_call.__code__:
-        if frame.f_code.co_name in ("run_for", "run_while"):
-            return True
-        frame = frame.f_back
-    return False
+    return any(frame.f_code.co_name in ("run_for", "run_while") for frame in _frames())
 
 
 def is_handled(*kinds: type[Exception]) -> bool:
     """Whether the user's code that is running may catch an exception of one of these kinds."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code is not watched_call.__code__:
+    for frame in _frames():
         if frame.f_code.co_exceptiontable and _is_handling(frame) and catches(frame.f_code, kinds):
             return True
-        frame = frame.f_back
     return False
 
 
@@ -172,7 +169,7 @@ class ErrorWatch:
 
     def __init__(self) -> None:
         self.swallowed: BaseException | None = None
-        self.on_start: Callable[[], None] = lambda: None
+        self.on_start: Callable[[CodeType], None] = lambda code: None
         self.on_caught: Callable[[BaseException], None] = lambda error: None
         self._started = False
 
@@ -185,10 +182,10 @@ class ErrorWatch:
             if self._started:
                 sys.settrace(previous)
 
-    def start(self) -> None:
+    def start(self, code: CodeType) -> None:
         """Call this before any code with a `try` block runs. It slows every Python call."""
         self._started = True
-        self.on_start()
+        self.on_start(code)
         sys.settrace(self._on_call)
 
     def _on_call(self, frame: FrameType, event: str, argument: Any) -> Any:

@@ -7,11 +7,13 @@ of that is modelled. Under a handler that could catch the error, such a result i
 import math
 import warnings
 from collections.abc import Iterator
+from types import CodeType
 
 import numpy as np
 
 from fastmc.trace._graph.node import Node, live_nodes
 from fastmc.trace._record.exceptions import is_handled, present_location
+from fastmc.trace._record.handlers import catches
 from fastmc.trace._record.recorder import Recorder
 
 _CARRIERS = frozenset(["mul", "add", "sub", "fill"])  # the simplifier may put these around a source
@@ -53,9 +55,10 @@ class FloatFaults:
         self._seen: set[Node] = set()
         self._first_handled: str | None = None
 
-    def start(self) -> None:
-        """Looks at every result from now on, since code with a handler is about to run."""
-        self._recorder.on_result = self._look
+    def start(self, code: CodeType) -> None:
+        """Looks at every result from now on, if code that is about to run may catch a fault."""
+        if catches(code, (*_PYTHON_ERRORS, *_NUMPY_ERRORS)):
+            self._recorder.on_result = self._look
 
     def _raises(self, *kinds: str) -> bool:
         """The trace ignores all faults, which hides whether the function does so too."""

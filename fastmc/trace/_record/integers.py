@@ -17,6 +17,7 @@ _WIDEST_RANGE = 4096  # a wider one is taken to be unbounded
 _MARGIN, _LEAST_MARGIN = 3, 32  # then the range reaches this far, as a multiple of the usual value
 _ROUNDS, _TRIALS = 12, 48
 _MOST_ATOMS = 4
+_MOST_SEARCHES = 16  # for one integer; further paths share the range that it has with no guards
 _DEPTH = 8
 _KEEP_INTEGERS = frozenset(["add", "sub", "mul", "maximum", "minimum", "where", "abs"])
 _MAKE_INTEGERS = frozenset(["floor", "ceil", "rint", "sign"])
@@ -63,10 +64,11 @@ def usual_value(recorder: Recorder, node: Node) -> Floats:
     """At the first of the starts."""
     if (known := recorder.graph.known_values(node)) is not None:
         return known
-    point, starts = recorder.starts or (None, ())
-    if point is None or not len(starts) or (machine := _machine(point, [node])) is None:
-        raise Untraceable("a length depends on the parameters")
-    return np.array(machine(np.ravel(starts[0]))[0])
+    if recorder.starts is not None:
+        point, starts = recorder.starts
+        if len(starts) and (machine := _machine(point, [node])) is not None:
+            return np.array(machine(np.ravel(starts[0]))[0])
+    raise Untraceable("a length depends on the parameters")
 
 
 def likely_range(recorder: Recorder, node: Node) -> tuple[int, int, int] | None:
@@ -79,13 +81,16 @@ def likely_range(recorder: Recorder, node: Node) -> tuple[int, int, int] | None:
         if condition not in recorder.choices:
             holds = condition.to("not_equal", 0.0)
             guards = guards.to("both", holds if taken else holds.to("negate"))
+    ranges = recorder.ranges.setdefault(node, {})
+    if guards not in ranges and len(ranges) >= _MOST_SEARCHES:
+        guards = graph.number(1.0)
     for guard in dict.fromkeys([guards, graph.number(1.0)]):
-        if (node, guard) not in recorder.ranges:
-            recorder.ranges[node, guard] = None
+        if guard not in ranges:
+            ranges[guard] = None
             if (machine := _machine(point, [node, guard])) is not None:
                 rows = np.array([np.ravel(start) for start in starts])
-                recorder.ranges[node, guard] = _search(machine, rows)
-        if (found := recorder.ranges[node, guard]) is not None:
+                ranges[guard] = _search(machine, rows)
+        if (found := ranges[guard]) is not None:
             return found
     return None
 

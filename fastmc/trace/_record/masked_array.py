@@ -19,7 +19,7 @@ from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.dispatch import FUNCTIONS, Rules
 from fastmc.trace._record.integers import choose
 from fastmc.trace._record.masked_axis import UNKNOWN_LENGTH, Axis, take
-from fastmc.trace._record.operands import VariableLength
+from fastmc.trace._record.operands import VariableLength, Wrapper
 
 # NumPy's functions that need no path for each length; filled by `_rules/lengths.py`. A rule gives
 # NotImplemented for arguments that it does not cover.
@@ -97,6 +97,9 @@ class Selection(NDArrayOperatorsMixin, VariableLength):
         self.whole[...] = np.where(self.mask(), whole, self.whole)
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **kwargs: Any) -> Any:
+        for operand in inputs:
+            if isinstance(operand, Wrapper) and isinstance(operand.as_numbers(), Selection):
+                return operand.ufunc(self.recorder, ufunc, method, inputs, kwargs)
         (out, *_) = kwargs.pop("out", (None,))
         if method != "__call__" or kwargs or ufunc.nout != 1:
             result = getattr(ufunc, method)(*with_fixed_lengths(inputs), **kwargs)

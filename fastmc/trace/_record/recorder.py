@@ -48,7 +48,7 @@ class Recorder:
         self.data: Any = None  # the class of this trace's arrays of data
         # For `integers.py`: the input with its usual values, and what has been found from them.
         self.starts: tuple[Node, Any] | None = None
-        self.ranges: dict[tuple[Node, Node], tuple[int, int, int] | None] = {}
+        self.ranges: dict[Node, dict[Node, tuple[int, int, int] | None]] = {}  # by guard
         self.choices: set[Node] = set()  # conditions of the form `integer != constant`
         self.loops = 0  # how many have been rolled up
         self.general_pass: Any = None  # of the innermost loop that is being rolled up

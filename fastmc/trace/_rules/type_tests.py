@@ -19,6 +19,12 @@ from fastmc.trace._record.operands import (
     find_recorder,
 )
 
+_IS_HEAP_TYPE = 1 << 9
+
+
+def is_written_in_python(kind: type) -> bool:
+    return bool(kind.__flags__ & _IS_HEAP_TYPE)
+
 
 def example_of(value: Any) -> Any:
     """Something of the type that the value has outside a trace."""
@@ -131,3 +137,5 @@ TYPE_TESTS = {
     **{kind.__name__: NUMBER_TYPES[kind] for kind in (float, int, complex)},
     **{test.__name__[1:]: test for test in (_isinstance, _issubclass, _hasattr, _len, _iter)},
 }
+
+

@@ -12,6 +12,7 @@ from fastmc.trace._record.complex_array import Complex, parts_of
 from fastmc.trace._record.conversions import traced
 from fastmc.trace._record.data_array import Data
 from fastmc.trace._record.scalar_types import note_selection
+from fastmc.trace._rules.type_tests import is_written_in_python
 from fastmc.trace._syntax.journal import UNBOUND, Journal, Site
 from fastmc.trace._syntax.ragged import Maybe, only_if
 from fastmc.trace._syntax.streams import refuse
@@ -20,7 +21,6 @@ ANYTHING: Any = type("Anything", (), {})()  # a value that is never read on its 
 _NUMBERS = (float, int, np.float64, np.int64, np.int32, np.bool_)
 _SHARED_DEPTH = 4
 _FEW_ELEMENTS = 4
-_IS_HEAP_TYPE = 1 << 9  # the flag of classes that are written in Python
 
 
 class Unmergeable(Exception):
@@ -67,7 +67,7 @@ def select(condition: Node, yes: Node, no: Node, depth: int = _SHARED_DEPTH) -> 
 def is_users_class(kind: type) -> bool:
     """Whether all that its objects hold are attributes, and its methods are our copies."""
     bases = kind.__mro__[:-1]
-    if not bases or not all(base.__flags__ & _IS_HEAP_TYPE for base in bases):
+    if not bases or not all(map(is_written_in_python, bases)):
         return False
     members = [x for base in bases for x in vars(base).values()]
     copies = [hasattr(x.__globals__, "adopter") for x in members if type(x) is FunctionType]

@@ -65,7 +65,16 @@ class Grouped(_Unlisted):
     aggregate = apply = agg
 
     def transform(self, func: Any, **options: Any) -> Any:
-        return self._series.like(self.agg(func, **options).array[self._codes])
+        if not callable(func):
+            return self._series.like(self.agg(func, **options).array[self._codes])
+        parts = []
+        for _, part in self:
+            result = func(part, **options)
+            if hasattr(result, "axes") and not result.axes[0].equals(part.index):
+                raise Untraceable("a transform that changes the labels of a group")
+            parts.append(np.broadcast_to(traced(part.recorder, result), part.shape))
+        order = np.concatenate([part.to_numpy() for _, part in self._groups])
+        return self._series.like(np.concatenate(parts)[np.argsort(order)])
 
     def shift(self, periods: int = 1) -> Any:
         return self._series.at_positions(self._groups.shift(periods))
@@ -74,9 +83,7 @@ class Grouped(_Unlisted):
         return self._series - self.shift(periods)
 
     def cumsum(self) -> Any:
-        sums = np.concatenate([part.cumsum().array for _, part in self])
-        order = np.concatenate([part.to_numpy() for _, part in self._groups])
-        return self._series.like(sums[np.argsort(order)])
+        return self.transform(lambda part: part.cumsum())
 
     def __getattr__(self, name: str) -> Any:
         if name in _BY_SUMS or name in _ONE_BY_ONE:

@@ -108,7 +108,7 @@ class Methods(WrappedArray):
             raise Untraceable("this use of apply() or map() on a pandas object")
         if isinstance(getattr(func, "_original", func), np.ufunc):
             return func(self, *args, **kwargs)
-        return self.like(traced(self.recorder, [func(x, *args, **kwargs) for x in self]))
+        return self.like(traced(self.recorder, [func(x, *args, **kwargs) for x in self.tolist()]))
 
     def map(self, func: Any) -> Any:
         return self.apply(func)

@@ -133,6 +133,19 @@ def resampled(p):
     return days.resample("W").sum().values, days.groupby(days.index.day % 2).apply(lambda v: v @ v).values
 
 
+@case
+def arrays_meet_selected_rows(p):
+    late = DATA.x > p[1]
+    return (DATA.x.values[late.values] * np.log(DATA.y[late])).std()
+
+
+@case
+def data_changed_in_place(p):
+    d = DATA.copy()
+    d.dropna(inplace=True)
+    return (d.y * p[0]).groupby(d.g).transform(lambda v: v - v.mean()).values, ("x" in d) * p[1]
+
+
 @pytest.mark.parametrize("function", CASES)
 def test_it_agrees(function):
     assert_array_traces(function, spread=0.02)
