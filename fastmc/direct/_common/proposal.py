@@ -44,9 +44,9 @@ class PointDistribution:
         is_wrapped, low, high = np.zeros(self.size, bool), np.zeros(self.size), np.ones(self.size)
         low[circles.columns], high[circles.columns] = circles.low, circles.high
         for column in circles.columns:
-            far = pilot.copy()
+            far, near = pilot.copy(), self.log_density(pilot)
             far[:, column] += _FAR_TURNS * (high - low)[column]
-            is_wrapped[column] = np.allclose(*map(self.log_density, (far, pilot)), 0, 1e-3)
+            is_wrapped[column] = np.allclose(self.log_density(far), near, rtol=0, atol=1e-3)
         self._ranges = (is_wrapped, low, high) if is_wrapped.any() else None
 
     def draw(self, noise: Noise, lead: Shape = ()) -> Any:
