@@ -70,7 +70,7 @@ class Candidates:
 
     def evaluate(self, cube: Floats) -> Floats:
         values = self._rows_job.prepare(cube)
-        threads = self._threads(len(cube) * self.cost)
+        threads = self._threads(len(cube) * self._call_cost((0, 0)))
         run_blocks(self._rows_job, -(-len(cube) // self._rows), threads)
         return values
 

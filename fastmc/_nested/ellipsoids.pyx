@@ -30,11 +30,13 @@ cdef enum:
 MOST_SIZE = SIZE
 
 cdef double ENLARGE = 1.2, ENLARGE_FEW = 6  # a volume grows by ENLARGE + that * size / points
+cdef double MOST_MISFIT = 2
 cdef double WORTH_A_SPLIT = log(0.7)
 
 
 cdef struct Ellipsoid:
     double log_volume
+    double misfit  # the volume that its points reach, over that of a filled one with their spread
     double centre[SIZE]
     double factor[TRIANGLE]  # maps the unit ball to it; a lower triangle, by rows
 
@@ -73,7 +75,8 @@ cdef inline bint holds(const Ellipsoid* part, const double* point, Py_ssize_t si
 cdef class Union:
     """Around points that fill a region of about exp(`log_volume`). It may be empty.
 
-    Every volume is multiplied by `margin` at the end. In its own `log_volume` overlaps count twice.
+    At the end each volume is multiplied by its misfit, up to `MOST_MISFIT`, or by `margin` if that
+    is more. In the union's own `log_volume` overlaps count twice.
     """
 
     cdef readonly Py_ssize_t size, count
@@ -109,11 +112,14 @@ cdef class Union:
         self.cover_cells(cells)
         self.log_volume = self.total_from(0) if self.count else INFINITY
         cdef Ellipsoid whole
+        cdef double growth
         if cells.count > 1 and self.fit(&whole, 0, total) and whole.log_volume < self.log_volume:
-            self.parts[0], self.count, self.log_volume = whole, 1, whole.log_volume
+            self.parts[0], self.count = whole, 1
         for k in range(self.count):
-            self.resize(self.parts + k, self.parts[k].log_volume + log(margin))
-        self.log_volume += log(margin)
+            growth = max(margin, min(self.parts[k].misfit, MOST_MISFIT))
+            self.resize(self.parts + k, self.parts[k].log_volume + log(growth))
+        if self.count:
+            self.log_volume = self.total_from(0)
 
     cdef int cover_cells(self, Cells cells) except -1:
         cdef Py_ssize_t i, k, largest = 0
@@ -195,7 +201,7 @@ cdef class Union:
             part.log_volume += log(total)
         cdef double longest[OUTERMOST]
         keep_largest(longest, self.lengths, count)
-        farthest = longest[0]
+        farthest, part.misfit = longest[0], (longest[OUTERMOST - 1] / (size + 2)) ** (size / 2.0)
         if not 0 < farthest < count - 1 - 1e-6:
             return False
         farthest *= count / (count - 1 - farthest)  # when left out, by Sherman and Morrison

@@ -34,7 +34,7 @@ _SETTLED, _SETTLED_SCALE = 0.2, 0.3  # a last step's gain in nats, and its facto
 _UNLIKE = 1.0  # nats between the heights of modes
 _NUDGE = 1e-5  # in the cube, for a second difference
 _CURVATURE_CLASS = 0.4  # the width of one, in the logarithm
-_DRAWS = 64  # that weigh a peak
+_FEW_DRAWS, _DRAWS = 16, 64  # that weigh a peak: roughly, and for the test
 _LEAST_SHARE, _LEAST_POINTS = 0.01, 8  # of the evidence and of the live points, for a mode to count
 _SIGNIFICANT = 3.0  # standard errors
 
@@ -74,14 +74,15 @@ class Search:
         """Peaks, each with the weight that it lacks, as a share of the evidence found."""
         with np.errstate(all="ignore"):
             tops = self._climb(*self._beyond_valleys())
-            peaks = [*known, *self._promising(*tops)]
+            peaks = [*known, *self._promising(*tops, stream)]
             if known or self._has_unlike_modes(*tops[1:]):
-                peaks += self._promising(*self._climb(*self._most_curved(stream)))
+                peaks += self._promising(*self._climb(*self._most_curved(stream)), stream)
             found: list[tuple[Peak, float]] = []
             for peak in peaks:
-                if not any(self._contains(other, peak.centre[None])[0] for other, _ in found):
-                    found.append((peak, self._lack(peak, stream)))
-        return [(peak, lack) for peak, lack in found if lack]
+                is_new = not any(self._contains(other, peak.centre[None])[0] for other, _ in found)
+                if is_new and (lack := self._lack(peak, stream)):
+                    found.append((peak, lack))
+        return found
 
     def _evaluate(self, cube: Floats) -> Floats:
         """For any leading axes. Outside the cube the value is -inf."""
@@ -194,10 +195,17 @@ class Search:
         log_masses = values + np.linalg.slogdet(axes)[1] + self._size / 2 * math.log(2 * math.pi)
         return np.asarray(np.exp(log_masses - self._shells.log_evidence))
 
-    def _promising(self, centres: Floats, values: Floats, axes: Floats) -> list[Peak]:
+    def _promising(
+        self, centres: Floats, values: Floats, axes: Floats, stream: Stream
+    ) -> list[Peak]:
         """Those whose normal approximation has weight, and far more than the run has there."""
         shares = self._shares(values, axes)
         kept = np.flatnonzero(shares > _LEAST_SHARE / 2)
+        if len(kept) > 1:  # the tops of a curved ridge are many, and far lighter than they seem
+            white = stream.normal((_FEW_DRAWS, self._size))
+            falls = self._evaluate(centres[kept, None] + white @ axes[kept]) - values[kept, None]
+            shares[kept] *= np.exp(falls + np.sum(white**2, 1) / 2).mean(1)
+            kept = kept[shares[kept] > _LEAST_SHARE / 2]
         draws = self._points.cube[self._landmarks(4 * _LANDMARKS)]
         white = self._offsets(draws, centres[kept, None]) @ np.linalg.inv(axes[kept])
         held = np.mean(np.einsum("kni,kni->kn", white, white) < self._reach, 1)
@@ -207,7 +215,7 @@ class Search:
     @property
     def _reach(self) -> float:
         """The squared radius of a peak's region, which has about 95% of a normal."""
-        return self._size + 2 * math.sqrt(2 * self._size)
+        return float(self._size + 2 * math.sqrt(2 * self._size))
 
     def _contains(self, peak: Peak, cube: Floats) -> NDArray[np.bool]:
         white = self._offsets(cube, peak.centre) @ np.linalg.inv(peak.axes)
@@ -226,7 +234,7 @@ class Search:
         log_volumes += np.linalg.slogdet(peak.axes)[1]
 
         def masses(values: Floats) -> Floats:
-            return np.exp(np.minimum(values + log_volumes - shells.log_evidence, 100))
+            return np.asarray(np.exp(np.minimum(values + log_volumes - shells.log_evidence, 100)))
 
         def at_least(terms: Floats) -> float:
             error = _SIGNIFICANT * terms.std() / math.sqrt(_DRAWS)
