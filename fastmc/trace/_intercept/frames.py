@@ -186,7 +186,7 @@ class Frame(PandasObject):
     def __len__(self) -> int:
         return len(self._table)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Any:
         return iter(self._table)
 
     def __contains__(self, name: Any) -> bool:

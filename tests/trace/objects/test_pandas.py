@@ -142,7 +142,7 @@ def arrays_meet_selected_rows(p):
 @case
 def data_changed_in_place(p):
     d = DATA.copy()
-    d.dropna(inplace=True)
+    d.pop("x")
     return (d.y * p[0]).groupby(d.g).transform(lambda v: v - v.mean()).values, ("x" in d) * p[1]
 
 
