@@ -37,7 +37,7 @@ from fastmc.trace._record.exceptions import ErrorWatch, is_library
 from fastmc.trace._record.handlers import handled_ranges
 from fastmc.trace._record.recorder import Recorder
 from fastmc.trace._rules.math_and_builtins import BUILTINS
-from fastmc.trace._rules.type_tests import is_written_in_python, type_of
+from fastmc.trace._rules.type_tests import TypeOf, is_written_in_python
 
 _UNCHANGED = (np.generic, np.dtype, range, slice, frozenset, enum.Enum, BaseException, Symbolic)
 _MAPPINGS = (dict, OrderedDict, defaultdict, Counter)
@@ -109,7 +109,7 @@ class Adopter:
         self.data = data_class(recorder)
         self.state = SideEffects()
         self.builtins: dict[str, Any] = BUILTINS | {"__import__": self._import, "print": printer(self)}
-        self.builtins["type"] = type_of(self._class_of_value)
+        self.builtins["type"] = TypeOf(self._class_of_value)
         self.dropped: str | None = None
         self._originals: dict[int, Any] = {}
         self._watch = watch

@@ -27,6 +27,7 @@ def require_logical_order(order: Any) -> None:
 
 
 def _read_only(value: Any) -> Any:
+    """For the plain copy of a traced array, which a write to the copy would never reach."""
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     return value
@@ -106,16 +107,13 @@ class Traced(Operators):
         return None if values is None else values.reshape(self.shape).astype(self.dtype)[()]
 
     def _value(self, construct: str) -> Any:
-        """The plain value, for which the trace forks if it has only a few.
-
-        An array is a read-only copy, since a write to it would never reach this one.
-        """
+        """The plain value, for which the trace forks if it has only a few."""
         if (value := self.known()) is not None:
-            return _read_only(value)
+            return value
         if self.kind != "c":
             node = unmerged(self.recorder, settled(self.recorder, self.node))
             if (value := self.like(node, kind=self.kind).known()) is not None:
-                return value.item() if self.is_python else _read_only(value)
+                return value.item() if self.is_python else value
         if self.kind in "ib" and not self.shape and self.recorder.starts is not None:
             value = (
                 np.bool_(self.recorder.decide(self.node))
@@ -216,7 +214,7 @@ class Traced(Operators):
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(np.ndarray, name):
-            return getattr(self._value(f"the array attribute .{name}"), name)
+            return getattr(_read_only(self._value(f"the array attribute .{name}")), name)
         raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -245,7 +243,7 @@ class Traced(Operators):
     def view(self, dtype: Any = None) -> Any:
         if dtype is None or np.dtype(dtype) == self.dtype:
             return self[...]
-        return self._value("a view with another dtype").view(dtype)
+        return _read_only(self._value("a view with another dtype")).view(dtype)
 
     def __round__(self, ndigits: int | None = None) -> Any:
         if ndigits is None:

@@ -113,6 +113,17 @@ def apply_ufunc(recorder: Recorder, ufunc: Any, method: str, inputs: Any, kwargs
     return FUNCTIONS["ufunc"](recorder, ufunc, method, inputs, kwargs)
 
 
+def _on_known_values(function: Any, args: Any, kwargs: Any, name: str) -> Any:
+    """A function without a rule. It gets copies, so a write to one of them would be lost."""
+    copies, named = Conversions.plain((args, kwargs), name)
+    result = function(*copies, **named)
+    for given, copy in zip([*args, *kwargs.values()], [*copies, *named.values()], strict=True):
+        is_copy = isinstance(given, Symbolic) and given is not copy
+        if is_copy and not np.array_equal(copy, Conversions.plain(given, name), equal_nan=True):
+            raise Untraceable(f"{name}, which writes to its argument,")
+    return result
+
+
 def call(recorder: Recorder, function: Any, args: Any, kwargs: Any) -> Any:
     """A library function on arguments of which some are traced."""
     name = f"{getattr(function, '__module__', None) or 'numpy'}.{function.__name__}"
@@ -128,7 +139,7 @@ def call(recorder: Recorder, function: Any, args: Any, kwargs: Any) -> Any:
     if is_complex([*args, *kwargs.values()]):
         rules, name = COMPLEX, f"{name} of complex numbers"
     if function not in rules:
-        return function(*Conversions.plain(args, name), **Conversions.plain(kwargs, name))
+        return _on_known_values(function, args, kwargs, name)
     try:
         return rules[function](recorder, *args, **kwargs)
     except TypeError as error:

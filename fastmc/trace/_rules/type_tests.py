@@ -92,16 +92,28 @@ NUMBER_TYPES: dict[type, Any] = {
 }
 
 
-def type_of(stand_in: Callable[[type], Any]) -> Any:
-    """`type`, whose result must be what the name of that class stands for in the trace."""
+class TypeOf:
+    """`type`, whose result must be what the name of that class stands for in the trace.
 
-    def make(*args: Any, **kwargs: Any) -> Any:
+    It is no `ClassStandIn`, since each trace has its own, and a class is slow to make.
+    """
+
+    _is_stand_in, _original = True, type
+
+    def __init__(self, stand_in: Callable[[type], Any]) -> None:
+        self._stand_in = stand_in
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if len(args) != 1:
             return type(*args, **kwargs)
         is_data = isinstance(args[0], np.ndarray) and isinstance(args[0], Symbolic)
-        return stand_in(np.ndarray if is_data else type(example_of(args[0])))
+        return self._stand_in(np.ndarray if is_data else type(example_of(args[0])))
 
-    return ClassStandIn.of(type, make)
+    def __instancecheck__(self, value: Any) -> bool:
+        return isinstance(example_of(value), type)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(type, name)
 
 
 def _isinstance(value: Any, kinds: Any) -> bool:

@@ -116,6 +116,11 @@ def python_numbers(p):
 
 
 @case
+def classes(p):
+    return p * [isinstance(float, type), type(float) is type, type(Y) is np.ndarray]
+
+
+@case
 def attributes(p):
     return p * [hasattr(p[0], "__len__"), hasattr(float(p[0]), "shape"), hasattr(p, "__iter__")]
 
