@@ -74,7 +74,9 @@ class _Module:
 
 def _with_handlers(code: CodeType) -> list[CodeType]:
     """Among a function and those that it defines."""
-    inner = [x for item in code.co_consts if isinstance(item, CodeType) for x in _with_handlers(item)]
+    inner = [
+        x for item in code.co_consts if isinstance(item, CodeType) for x in _with_handlers(item)
+    ]
     return [code, *inner] if handled_ranges(code) else inner
 
 
@@ -108,7 +110,10 @@ class Adopter:
     def __init__(self, recorder: Recorder, watch: ErrorWatch) -> None:
         self.data = data_class(recorder)
         self.state = SideEffects()
-        self.builtins: dict[str, Any] = BUILTINS | {"__import__": self._import, "print": printer(self)}
+        self.builtins: dict[str, Any] = BUILTINS | {
+            "__import__": self._import,
+            "print": printer(self),
+        }
         self.builtins["type"] = TypeOf(self._class_of_value)
         self.dropped: str | None = None
         self._originals: dict[int, Any] = {}

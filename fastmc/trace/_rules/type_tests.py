@@ -149,5 +149,3 @@ TYPE_TESTS = {
     **{kind.__name__: NUMBER_TYPES[kind] for kind in (float, int, complex)},
     **{test.__name__[1:]: test for test in (_isinstance, _issubclass, _hasattr, _len, _iter)},
 }
-
-

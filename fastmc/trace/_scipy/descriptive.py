@@ -79,7 +79,9 @@ def kde_log_density(kde: Any, points: Any) -> Any:
 RULES |= {
     "stats.zscore": _zscore,
     "stats.skew": lambda a, axis=0: np.mean(_zscore(a, axis) ** 3, axis),
-    "stats.kurtosis": lambda a, axis=0, fisher=True: np.mean(_zscore(a, axis) ** 4, axis) - 3 * fisher,
+    "stats.kurtosis": lambda a, axis=0, fisher=True: (
+        np.mean(_zscore(a, axis) ** 4, axis) - 3 * fisher
+    ),
     "stats.median_abs_deviation": _median_abs_deviation,
     "stats.binned_statistic": _binned_statistic,
     "spatial.cdist": _cdist,

@@ -25,20 +25,6 @@ def _log_softmax(x: Any, axis: Any = None) -> Any:
     return x - logsumexp(x, axis, keepdims=True)
 
 
-
-
-
-
-
-
-
-
-
-
-
-
-
-
 RULES |= {
     "special.logsumexp": logsumexp,
     "special.log_softmax": _log_softmax,
@@ -81,7 +67,7 @@ def scipy_method(instance: Any, name: str, args: Any, kwargs: Any) -> Any:
     if type(instance).__name__ == "gaussian_kde" and name in _DENSITIES:
         value = kde_log_density(instance, x)
         return value if name == "logpdf" else np.exp(value)
-    if name in ("dot", "__matmul__") and hasattr(instance, "tocoo") :
+    if name in ("dot", "__matmul__") and hasattr(instance, "tocoo"):
         return _sparse_product(instance.tocoo(), x)
     if name == "__rmatmul__" and hasattr(instance, "tocoo"):
         return _sparse_product(instance.T.tocoo(), x.T).T

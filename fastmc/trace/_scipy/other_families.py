@@ -25,7 +25,11 @@ def is_plain_family(generator: Any) -> bool:
     """Whether it is one of SciPy's or of the user's, with the usual public methods."""
     kinds = type(generator).__mro__
     own = [kind for kind in kinds if _is_in_families(kind) or not is_library(kind.__module__)]
-    return bool(own) and hasattr(generator, "_argcheck") and all(vars(kind).keys().isdisjoint(_PUBLIC) for kind in own)
+    return (
+        bool(own)
+        and hasattr(generator, "_argcheck")
+        and all(vars(kind).keys().isdisjoint(_PUBLIC) for kind in own)
+    )
 
 
 def is_helper(value: Any) -> bool:
@@ -64,7 +68,9 @@ class OtherFamily:
         return (traced(self._recorder, x) - self._loc) / self._scale
 
     def _if_valid(self, z: Any, value: Any) -> Any:
-        is_valid = np.logical_and((self._scale > 0) & (z == z), self._formulas._argcheck(*self._shapes))
+        is_valid = np.logical_and(
+            (self._scale > 0) & (z == z), self._formulas._argcheck(*self._shapes)
+        )
         return np.where(is_valid, value, np.nan)
 
     def logpdf(self, x: Any) -> Any:

@@ -125,9 +125,7 @@ class Labelled(Methods):
     def _product(cls, recorder: Recorder, a: Any, b: Any) -> Any:
         if isinstance(a, Labelled) and isinstance(b, Labelled) and not a.axes[-1].equals(b.axes[0]):
             b = b.reindex(a.axes[-1])
-        zeros: Any = [
-            x.positions() * 0 if is_pandas(x) else np.zeros(np.shape(x)) for x in (a, b)
-        ]
+        zeros: Any = [x.positions() * 0 if is_pandas(x) else np.zeros(np.shape(x)) for x in (a, b)]
         labels, product = zeros[0] @ zeros[1], traced(recorder, a) @ traced(recorder, b)
         return Labelled(product, labels.axes) if is_pandas(labels) else product
 
@@ -244,7 +242,6 @@ class Labelled(Methods):
             if skipna and result.kind == "f":
                 exit_if(result != result, "pandas skips NaN")
         return result if axis is None else Labelled(result, labels.axes)
-
 
 
 class _Indexer:

@@ -132,5 +132,3 @@ class Methods(WrappedArray):
         return self.array.tolist()
 
     to_list = tolist
-
-

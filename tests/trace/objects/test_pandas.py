@@ -9,7 +9,11 @@ from tracing import assert_array_traces
 import fastmc as fm
 
 DATA = pd.DataFrame(
-    {"x": np.linspace(0, 2.2, 12), "y": np.random.default_rng(0).normal(size=12), "g": list("cab") * 4},
+    {
+        "x": np.linspace(0, 2.2, 12),
+        "y": np.random.default_rng(0).normal(size=12),
+        "g": list("cab") * 4,
+    },
     index=np.arange(12)[::-1] * 2,
 )
 DATA["gaps"] = DATA.y.where(DATA.y > -1)
@@ -99,12 +103,21 @@ def dropna(p):
 def parameters_by_label(p):
     by_dict = DATA.g.map({"a": p[0], "b": p[1]})
     table = pd.Series(p, index=list("abc"))
-    return by_dict.sum(), DATA.g.map(table).values, table[DATA.g].values, pd.Series({"a": p[0], "b": 1.0})["a"]
+    return (
+        by_dict.sum(),
+        DATA.g.map(table).values,
+        table[DATA.g].values,
+        pd.Series({"a": p[0], "b": 1.0})["a"],
+    )
 
 
 @case
 def functions_of_cells(p):
-    results = DATA.gaps.apply(lambda v: v * p[0]), np.log(DATA.x.map(lambda v: v + p[0])), (DATA.y * p[0]).apply(lambda v: max(v, 0))
+    results = (
+        DATA.gaps.apply(lambda v: v * p[0]),
+        np.log(DATA.x.map(lambda v: v + p[0])),
+        (DATA.y * p[0]).apply(lambda v: max(v, 0)),
+    )
     return [x.sum() for x in results], DATA.apply(lambda row: row.x * p[0], axis=1).values
 
 
@@ -112,7 +125,13 @@ def functions_of_cells(p):
 def constructors(p):
     a = pd.DataFrame({"g": DATA.g, "mu": DATA.x * p[0], "c": p[1]})
     b = pd.DataFrame(np.outer(DATA.x + 1, p), columns=list("SIR"))
-    return a.groupby("g").mu.sum().values, a.c.values, b["I"].pct_change().sum(), b.sum(axis=1).values, (type(a) is pd.DataFrame) * p[2]
+    return (
+        a.groupby("g").mu.sum().values,
+        a.c.values,
+        b["I"].pct_change().sum(),
+        b.sum(axis=1).values,
+        (type(a) is pd.DataFrame) * p[2],
+    )
 
 
 @case
@@ -130,7 +149,9 @@ def concatenated(p):
 @case
 def resampled(p):
     days = pd.Series(DATA.y.values * p[0], pd.date_range("2020-03-01", periods=12))
-    return days.resample("W").sum().values, days.groupby(days.index.day % 2).apply(lambda v: v @ v).values
+    return days.resample("W").sum().values, days.groupby(days.index.day % 2).apply(
+        lambda v: v @ v
+    ).values
 
 
 @case
@@ -156,7 +177,7 @@ def test_a_column_that_carries_state_is_not_traced():
 
     def function(p):
         table["total"] = table.total + p[0]
-        return -table.total.sum() ** 2
+        return -(table.total.sum() ** 2)
 
     with pytest.warns(fm.SlowPathWarning, match="keeps state"):
         assert fm.Target(function, np.ones(1)).mode == "python"
