@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import gc
 import signal
 import sys
 from collections.abc import Callable
@@ -59,10 +60,13 @@ def signal_after(seconds, handler=None, every=0):
     is_windows = sys.platform == "win32"
     number = signal.SIGBREAK if is_windows else signal.SIGALRM
     before = signal.signal(number, handler or ring)
+    # Python drops an exception that is raised within a callback of the collector, as Hypothesis's.
+    callbacks, gc.callbacks[:] = gc.callbacks[:], []
     try:
         with (_windows_timer if is_windows else _posix_timer)(number, seconds, every):
             yield
     finally:
+        gc.callbacks[:0] = callbacks
         signal.signal(number, before)
 
 

@@ -52,7 +52,8 @@ def public_callables():
             found.setdefault(member, f"{module.__name__}.{name}")
             for key in dir(member) if inspect.isclass(member) else ():
                 method = getattr(member, key)
-                if not key.startswith("_") and inspect.isroutine(method) and is_ours(method):
+                is_method = inspect.isroutine(method) and callable(method)
+                if not key.startswith("_") and is_method and is_ours(method):
                     found.setdefault(method, f"{module.__name__}.{name}.{key}")
     return found
 

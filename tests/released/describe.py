@@ -15,6 +15,7 @@ MODULES = ["fastmc"] + [
         *("mcmc", "model", "plot", "smc"),
     )
 ]
+_INHERITED = "inherited"  # a constructor of Python's or NumPy's, which not all versions describe
 _PROTOCOLS = ("__call__", "__getitem__", "__iter__", "__len__", "__array__", "__float__")
 
 
@@ -58,8 +59,10 @@ def interface():
     """Each exported name, and each member of an exported class, with its signature if any."""
     found = {}
     for path, value in exports():
-        is_warning = isinstance(value, type) and issubclass(value, Warning)
-        found[path] = signature(value) if is_ours(value) and not is_warning else None
+        if isinstance(value, type) and issubclass(value, Warning | np.ndarray):
+            found[path] = _INHERITED
+        else:
+            found[path] = signature(value) if is_ours(value) else None
         if isinstance(value, type):
             found |= {f"{path}.{key}": x for key, x in members(value).items()}
     return found
@@ -101,6 +104,8 @@ def breaks(pinned, present):
     for name, old in pinned.items():
         if name not in present:
             faults.append(f"{name} is gone")
+        elif _INHERITED in (old, present[name]):
+            continue
         elif old is not None and (present[name] is None or not _accepts(old, present[name])):
             faults.append(f"{name} took {old}, and takes {present[name]}")
     return faults

@@ -35,7 +35,8 @@ FUNNEL = {"x": np.zeros(9), "log_sd": 0.0}
         (
             funnel,
             FUNNEL,
-            {"kernel": fm.NUTS(step_size=0.25, metric="unit"), "draws": 4000},
+            # The trajectories are short, so that a draw lies near where its trajectory diverged.
+            {"kernel": fm.NUTS(step_size=0.25, metric="unit", max_depth=3), "draws": 40_000},
             "neck where log_sd is small, and the divergences lie there",
         ),
         (
