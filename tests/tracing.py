@@ -1,8 +1,11 @@
 """Checks of a trace against the function itself and against finite differences."""
 
 import numpy as np
+import scipy
 
 import fastmc as fm
+
+SCIPY_IS_OLD = np.lib.NumpyVersion(scipy.__version__) < "1.15.0"
 
 
 def slope_by_differences(function, x, step=1e-4):

@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
+from tracing import SCIPY_IS_OLD
 
 import fastmc.trace._trace  # noqa: F401  (fills the tables)
 from fastmc.dist._scipy import MULTIVARIATE, UNIVARIATE
@@ -21,7 +23,7 @@ def in_the_code():
     Rules.load_rare()
     for function in FUNCTIONS:
         if (module := str(getattr(function, "__module__", ""))).startswith("numpy"):
-            public = {"numpy.lib.scimath": "numpy.emath"}.get(module, module)
+            public = "numpy.emath" if "scimath" in module else module
             found[public].add(function.__name__)
     found["numpy"] |= {name for name in UFUNCS if isinstance(getattr(np, name, None), np.ufunc)}
     keys = [
@@ -58,6 +60,7 @@ def test_everything_listed_has_a_rule():
     assert difference(in_the_manual(), in_the_code()) == {}
 
 
+@pytest.mark.skipif(SCIPY_IS_OLD, reason="some of the functions are newer")
 def test_everything_listed_exists():
     for module, names in in_the_manual().items():
         package, *parts = module.split(".")

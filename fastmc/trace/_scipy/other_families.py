@@ -117,6 +117,11 @@ def _apply_where(cond: Any, args: Any, f1: Any, f2: Any = None, *, fill_value: A
     return np.where(cond, f1(*args), fill_value if f2 is None else f2(*args))
 
 
+def _lazy_where(cond: Any, arrays: Any, f: Any, fillvalue: Any = None, f2: Any = None) -> Any:
+    """The same, before SciPy 1.16."""
+    return _apply_where(cond, tuple(arrays), f, f2, fill_value=fillvalue)
+
+
 def _select(condlist: Any, choicelist: Any, arrays: Any, default: Any = 0) -> Any:
     """And its helper for one with more."""
     for condition, formula in zip(condlist, choicelist, strict=True):
@@ -125,4 +130,5 @@ def _select(condlist: Any, choicelist: Any, arrays: Any, default: Any = 0) -> An
 
 
 STAND_INS["_lib.apply_where"] = lambda adopter, original: _apply_where
+STAND_INS["_lib._lazywhere"] = lambda adopter, original: _lazy_where
 STAND_INS["_lib._lazyselect"] = lambda adopter, original: _select

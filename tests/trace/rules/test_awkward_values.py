@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import interpolate, linalg, special
+from tracing import SCIPY_IS_OLD
 
 from fastmc.trace._optimise.optimise import optimise
 from fastmc.trace._tape.compile import compile_tape
@@ -59,6 +60,8 @@ BINARY = """add multiply divide floor_divide remainder fmod power float_power ma
 
 @pytest.mark.parametrize("name", UNARY + SPECIAL)
 def test_unary(name):
+    if name == "gamma" and SCIPY_IS_OLD:
+        pytest.skip("this SciPy gives inf at all poles")
     function = getattr(np if name in UNARY else special, name)
     agrees(lambda x: function(x), [AWKWARD])
     agrees(lambda x: function(x[0]), AWKWARD[:, None])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import interpolate as si
-from tracing import as_number, assert_array_traces
+from tracing import SCIPY_IS_OLD, as_number, assert_array_traces
 
 import fastmc as fm
 
@@ -42,6 +42,8 @@ BUILDERS = {
 
 @pytest.mark.parametrize("name", BUILDERS)
 def test_traced_points_or_values_or_both(name):
+    if name == "akima" and SCIPY_IS_OLD:
+        pytest.skip("this SciPy's Akima1DInterpolator cannot extrapolate")
     build = BUILDERS[name]
     outside = build(Y)
 

@@ -6,9 +6,8 @@ import pickle
 import mpmath
 import numpy as np
 import pytest
-import scipy
 from scipy import special as sp
-from tracing import assert_traces, slope_by_differences
+from tracing import SCIPY_IS_OLD, assert_traces, slope_by_differences
 
 import fastmc as fm
 from fastmc.trace._graph.gradient import gradient
@@ -48,8 +47,7 @@ ARGUMENTS = {name: values for names, values in ARGUMENTS.items() for name in nam
 
 
 def skip_if_faulty(name):
-    is_old = np.lib.NumpyVersion(scipy.__version__) < "1.15.0"
-    if is_old and name in ("pro_rad2", "spherical", "complex with an order"):
+    if SCIPY_IS_OLD and name in ("pro_rad2", "pro_rad2_cv", "spherical", "complex with an order"):
         pytest.skip("this SciPy is erratic, NaN or imprecise at these arguments")
 
 

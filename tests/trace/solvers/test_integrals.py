@@ -179,6 +179,7 @@ def test_fixed_quad():
     assert_traces(lambda p: weigh(integrate.fixed_quad(f, p[1], 3, (p,), n=4)[0]), [0.5, 0.2])
 
 
+@pytest.mark.filterwarnings("ignore:You are passing x=")  # SciPy 1.13 alone objects to that
 @pytest.mark.parametrize("count", [2, 3, 6, 7])
 @pytest.mark.parametrize("rule", [integrate.simpson, integrate.cumulative_trapezoid])
 def test_sampled_values(rule, count):

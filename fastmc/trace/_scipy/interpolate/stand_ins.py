@@ -36,7 +36,8 @@ def method(f: Any, name: str, args: Any, kwargs: Any) -> Any:
     assert recorder is not None
     if isinstance(f, interpolate.RegularGridInterpolator) and name == "__call__":
         options = f.method, f.bounds_error, f.fill_value
-        grid = grids.RegularGrid(recorder, f.grid, f.values, *options, spline=f._spline)
+        spline = getattr(f, "_spline", None)  # SciPy 1.13 has it only for the spline methods
+        grid = grids.RegularGrid(recorder, f.grid, f.values, *options, spline=spline)
         return grid(*args, **kwargs)
     if isinstance(f, interpolate.BivariateSpline) and name in ("__call__", "ev"):
         return getattr(grids.Surface(recorder, f), name)(*args, **kwargs)
