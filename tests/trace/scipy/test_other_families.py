@@ -39,7 +39,7 @@ def test_density_tails_and_quantiles(family):
         lambda p: linalg.solve_discrete_lyapunov(A * p / 5, np.eye(3)),
         lambda p: POWER.logpdf(X, p[2] + 1)[3:],
         lambda p: (stats.lognorm(p[0], 1, p[1]).mean(), stats.gamma.std(p[0], scale=p[2])),
-        lambda p: (stats.poisson(p[0]).var(), stats.weibull_min(p[0], p[1]).mean()),
+        lambda p: (stats.poisson(p[0]).var(), stats.gamma(p[0], scale=p[1]).mean()),
         lambda p: (KDE.logpdf(p[:2]), KDE(A[:2] * p), KDE.pdf(p[1:])),
         lambda p: (stats.skew(A + p), stats.kurtosis(X**2 + X * p[0])),
         lambda p: stats.median_abs_deviation(X * p[0], scale="normal"),
