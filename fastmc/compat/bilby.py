@@ -70,7 +70,8 @@ class _Analysis(Model):
             values = [_rescale(self.priors[key], cube[k], adopt) for k, key in enumerate(self.keys)]
         else:  # the last parameter of a joint prior brings the values of all
             parts = adopt(self.priors).rescale(self.keys, cube)
-            values = list(np.concatenate([np.ravel(part) for part in parts]))
+            # From NumPy 2.5 on, a joint normal prior gives complex numbers with no imaginary part.
+            values = list(np.real(np.concatenate([np.ravel(part) for part in parts])))
         return dict(zip(self.keys, values, strict=True))
 
 

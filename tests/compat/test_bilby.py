@@ -82,6 +82,7 @@ def test_constraints_fixed_values_ratios_and_parameters_as_state(bilby, tmp_path
 
 
 @pytest.mark.filterwarnings("ignore::fastmc.SlowPathWarning")
+@pytest.mark.filterwarnings("ignore::numpy.exceptions.ComplexWarning")  # bilby's, with NumPy 2.5
 def test_a_joint_prior(bilby, tmp_path):
     cov = np.array([[1, 0.5], [0.5, 1]]) / 20
     joint = bilby.prior.MultivariateGaussianDist(["slope", "offset"], mus=[2, 1], covs=cov)
