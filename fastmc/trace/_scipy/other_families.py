@@ -129,6 +129,7 @@ def _select(condlist: Any, choicelist: Any, arrays: Any, default: Any = 0) -> An
     return default
 
 
-STAND_INS["_lib.apply_where"] = lambda adopter, original: _apply_where
+for _home in ("_lib", "_external"):  # the second from SciPy 1.18 on
+    STAND_INS[f"{_home}.apply_where"] = lambda adopter, original: _apply_where
 STAND_INS["_lib._lazywhere"] = lambda adopter, original: _lazy_where
 STAND_INS["_lib._lazyselect"] = lambda adopter, original: _select

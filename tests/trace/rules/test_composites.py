@@ -85,6 +85,7 @@ A = np.random.default_rng(1).normal(size=(3, 3))
         lambda p: Y[np.argwhere(p[1] - 0.09 < X)[0, 0]],
     ],
 )
+@pytest.mark.filterwarnings("ignore:numpy.fix is deprecated")
 def test_it_agrees(function):
     assert_array_traces(function, spread=0.02)
 

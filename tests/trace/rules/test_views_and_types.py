@@ -147,6 +147,7 @@ def comparison_with_text(p):
 
 
 @pytest.mark.parametrize("function", CASES)
+@pytest.mark.filterwarnings("ignore:Setting the shape on a NumPy array has been deprecated")
 def test_it_agrees(function):
     assert_array_traces(function, spread=0.02)
 
