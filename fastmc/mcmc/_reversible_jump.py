@@ -26,9 +26,7 @@ from fastmc.mcmc._setup.starts import find_starts
 from fastmc.model._contract import rerun_if_wrong
 from fastmc.model._densities.density import Density
 from fastmc.model._densities.factory import Space
-from fastmc.model._map_rows import (
-    map_rows,
-)
+from fastmc.model._map_rows import map_rows
 from fastmc.model._parameters.layout import Layout, parse_init
 from fastmc.model._parameters.transform import Transform
 from fastmc.model._prepared import undefined_points

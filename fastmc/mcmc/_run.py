@@ -20,10 +20,7 @@ from fastmc.mcmc._report.acceptance_and_evidence import acceptance_rates, log_ev
 from fastmc.mcmc._report.warnings import problems_of_run, rescue_notice, warn_of
 from fastmc.model._densities.tally import settle_counters
 from fastmc.model._derived.methods import FunctionsOfDraws
-from fastmc.model._map_rows import (
-    RowFunction,
-    pilot_of,
-)
+from fastmc.model._map_rows import RowFunction, pilot_of
 from fastmc.model._parameters.layout import Layout
 
 if TYPE_CHECKING:

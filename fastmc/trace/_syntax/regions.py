@@ -24,15 +24,7 @@ from fastmc.trace._record.array import Traced
 from fastmc.trace._record.data_array import Data, memory_of
 from fastmc.trace._record.exceptions import ErrorWatch, explain, is_deliberate, is_handled
 from fastmc.trace._record.recorder import Recorder
-from fastmc.trace._syntax.journal import (
-    UNBOUND,
-    Global,
-    Journal,
-    MustFork,
-    Site,
-    contents,
-    restore,
-)
+from fastmc.trace._syntax.journal import UNBOUND, Global, Journal, MustFork, Site, contents, restore
 from fastmc.trace._syntax.merge import ANYTHING, Merger, Unmergeable, select
 from fastmc.trace._syntax.ragged import is_ragged
 

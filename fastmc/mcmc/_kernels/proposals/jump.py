@@ -11,11 +11,7 @@ from fastmc._runtime.types import Floats
 from fastmc.dist._base import Distribution
 from fastmc.dist._scipy import as_distribution
 from fastmc.mcmc._core.audit import Audit
-from fastmc.mcmc._kernels.proposals.laws import (
-    ProposerFactory,
-    tape_of,
-    trial_noise,
-)
+from fastmc.mcmc._kernels.proposals.laws import ProposerFactory, tape_of, trial_noise
 from fastmc.model._compare import Case, Results, values_agree
 from fastmc.model._contract import Contract
 from fastmc.model._parameters.layout import Layout

@@ -14,13 +14,7 @@ from fastmc.dist._scipy import as_distribution
 from fastmc.mcmc._core.kernel import Kernel, KernelContext, Plan
 from fastmc.mcmc._core.on import On, ParameterBlock, find_block
 from fastmc.mcmc._core.stepper import Stepper
-from fastmc.mcmc._kernels.proposals.laws import (
-    Law,
-    ProposerFactory,
-    replaced,
-    tape_of,
-    trial_noise,
-)
+from fastmc.mcmc._kernels.proposals.laws import Law, ProposerFactory, replaced, tape_of, trial_noise
 from fastmc.mcmc._kernels.proposals.steps import ProposalStepper
 from fastmc.model._compare import Case, Results
 from fastmc.model._densities.density import Density
