@@ -121,4 +121,5 @@ def _from_counts(table: Floats) -> Floats:
     if not np.all((table >= 0) & (table < 1e300)):
         return table
     totals = table.sum(-1, keepdims=True)
-    return table / np.where((np.abs(totals - 1) < 1e-9) | (totals == 0), 1, totals)
+    divisors: Floats = np.where((np.abs(totals - 1) < 1e-9) | (totals == 0), 1, totals)
+    return table / divisors

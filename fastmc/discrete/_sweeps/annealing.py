@@ -27,7 +27,7 @@ def hot_beta(model: FactorGraph | Pairs) -> float:
 
 def rising_betas(last: float, hot: float, count: int) -> Floats:
     """From 0 to `last`: evenly spaced below `hot`, and geometrically above."""
-    betas = hot * np.expm1(np.linspace(0, math.log1p(last / hot), count))
+    betas: Floats = hot * np.expm1(np.linspace(0, math.log1p(last / hot), count))
     betas[-1] = last
     return betas
 
@@ -41,7 +41,8 @@ def cooling_schedule(model: FactorGraph | Pairs, sweeps: int) -> Floats:
     frozen = max(4 * cold, 10 / np.quantile(couplings, 0.01))
     time = np.linspace(1, 0, sweeps)[::-1]
     stages = np.log([hot_beta(model), cold, frozen])
-    return np.exp(np.interp(time, [0, 1 - _QUENCH_SHARE, 1], stages))
+    betas: Floats = np.exp(np.interp(time, [0, 1 - _QUENCH_SHARE, 1], stages))
+    return betas
 
 
 def lowest_states(

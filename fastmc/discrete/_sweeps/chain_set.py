@@ -90,7 +90,8 @@ class ChainSet:
 
     def recorded(self) -> NDArray[Any]:
         """(chain, sweep, variable), of the last run."""
-        return np.concatenate([self.engine.decoded(raw) for raw in self.records])[: self.chains]
+        states: NDArray[Any] = np.concatenate([self.engine.decoded(raw) for raw in self.records])
+        return states[: self.chains]
 
     def states(self, *, best: bool = False) -> NDArray[Any]:
         raw = [group.best_state if best else group.state for group in self.groups]

@@ -48,8 +48,9 @@ class Starter:
         return value if usable else -math.inf
 
     def _near(self, centre: Floats, radius: Floats | float, stream: Stream) -> Floats:
-        offset = radius * (2 * stream.uniform(centre.size) - 1)
-        return centre + np.where(self.transform.is_integer, 0, offset)
+        offset: Floats = radius * (2 * stream.uniform(centre.size) - 1)
+        offset[self.transform.is_integer] = 0
+        return centre + offset
 
     def centre(self, stream: Stream) -> tuple[Floats, float]:
         """`init`, or else a usable point nearby, and its value."""

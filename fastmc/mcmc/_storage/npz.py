@@ -120,4 +120,5 @@ def _read_member(
         data = np.empty(size, np.uint8)
         for first in range(0, size, CHUNK):
             data[first : first + CHUNK] = np.frombuffer(member.read(CHUNK), np.uint8)
-        return data.view(dtype).reshape(shape, order=order)
+        array: NDArray[Any] = data.view(dtype).reshape(shape, order=order)
+        return array

@@ -24,7 +24,7 @@ _LEAST_EIGENVALUE = 1e-13
 def fixed_entries(size: int, is_correlation: bool, cholesky: bool) -> NDArray[np.bool]:
     """The entries of such a matrix that are the same at every draw."""
     if not cholesky:
-        return np.eye(size, dtype=bool) & is_correlation
+        return np.diag(np.full(size, is_correlation))
     fixed = ~np.tri(size, dtype=bool)
     fixed[0, 0] = is_correlation
     return fixed

@@ -60,13 +60,14 @@ def _eliminate(matrix: Any) -> tuple[list[Any], Any]:
     """
     if matrix.shape[-2] > _LARGEST_ELIMINATION:
         raise Untraceable(f"this use of a complex matrix of order above {_LARGEST_ELIMINATION}")
-    rows, finished, sign = list(np.moveaxis(matrix, (-2, -1), (0, 1))), [], 1.0
+    rows, finished = list(np.moveaxis(matrix, (-2, -1), (0, 1))), []
+    sign: Any = 1.0
     while rows:
         top, *rows = rows
         for i, row in enumerate(rows):
             swap = abs(row.real[0]) + abs(row.imag[0]) > abs(top.real[0]) + abs(top.imag[0])
             top, rows[i] = np.where(swap, row, top), np.where(swap, top, row)
-            sign = sign * np.where(swap, -1.0, 1.0)  # type: ignore[assignment]
+            sign = sign * np.where(swap, -1.0, 1.0)
         finished.append(top)
         reciprocal = 1 / np.where(top[0] == 0, 1.0, top[0])
         rows = [row[1:] - row[0] * reciprocal * top[1:] for row in rows]

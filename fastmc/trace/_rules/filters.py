@@ -91,7 +91,7 @@ def _derivative(f: Any, spacing: Any, edge_order: int) -> Any:
         raise ValueError("Shape of array too small to calculate a numerical gradient")
     if spacing.ndim and spacing.shape != f.shape[-1:]:
         raise ValueError("when 1d, distances must match the length of the corresponding dimension")
-    steps = np.diff(spacing * 1.0) if spacing.ndim else spacing * np.ones(f.shape[-1] - 1)
+    steps: Any = np.diff(spacing * 1.0) if spacing.ndim else spacing * np.ones(f.shape[-1] - 1)
     slopes = np.diff(f * 1.0) / steps
     first, last = slopes[..., :1], slopes[..., -1:]
     if f.shape[-1] == 2:

@@ -182,7 +182,7 @@ class _Spline:
         exit_if(~np.isfinite(np.sum(x)), "a coordinate is not finite")
         is_inside, mode, beyond = (x >= 0) & (x <= n - 1), self.mode, self.order / 2 + 1
         if mode == "constant":
-            outer = 0.0
+            outer: Any = 0.0
         elif mode in ("nearest", "grid-constant"):
             outer = np.clip(x, -beyond, n - 1 + beyond)
         elif mode == "mirror":
