@@ -43,9 +43,12 @@ def skip_repeats(app: Sphinx, what: str, name: str, member: Any, skip: bool, opt
     return is_foreign or (name in fastmc.__all__ and getattr(fastmc, name) is member) or None
 
 
-def hide_private_constructors(app: Sphinx, what: str, name: str, member: Any, *_: Any) -> Any:
+def hide_private_constructors(
+    app: Sphinx, what: str, name: str, member: Any, options: Any, signature: str | None, *_: Any
+) -> Any:
     """Results are made by fastmc alone, and so document no arguments."""
-    return ("", None) if what == "class" and "Args:" not in (member.__doc__ or "") else None
+    is_private = what == "class" and "Args:" not in (member.__doc__ or "")
+    return ("", None) if is_private and signature else None  # Sphinx cannot replace a missing one
 
 
 def skip_fields(app: Sphinx, what: str, name: str, member: Any, skip: bool, options: Any) -> Any:
