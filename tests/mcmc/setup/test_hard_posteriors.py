@@ -147,6 +147,27 @@ def test_halved_steps_keep_a_funnel_for_which_the_step_is_too_long():
     invariance.assert_invariant(known, kernel, warmup=0, inspect=is_halved)
 
 
+def test_shorter_steps_in_a_neck_keep_the_target():
+    def exact_draws(rng, chains):
+        v, z = rng.normal(size=(2, chains))
+        return np.column_stack([v, z * np.exp(v)])
+
+    def standardise(run):
+        v, x = np.moveaxis(run.draws, 2, 0)
+        return [v, x * np.exp(-v)]
+
+    def log_prob(x):
+        return normal(x[0]) + normal(x[1] * np.exp(-x[0])) - x[0]
+
+    def is_shorter_in_the_neck(run):
+        is_deep = run.draws[..., 0] < -2
+        assert run.stats["acceptance_rate"][is_deep].mean() > 0.35  # the usual step gives 0.2
+
+    known = invariance.Known(log_prob, np.zeros(2), exact_draws, standardise)
+    kernel = fm.NUTS(step_size=0.5, metric="unit", max_halvings=8, trajectories=3)
+    invariance.assert_invariant(known, kernel, inspect=is_shorter_in_the_neck)
+
+
 def test_a_curved_valley_gets_several_trajectories_to_a_step():
     def log_prob(x):
         return normal(x[0]) + normal(4 * (x[1] - x[0] ** 2))

@@ -13,6 +13,7 @@ from fastmc.mcmc._core.stepper cimport State, Stepper, ensure_gradient, is_adapt
 from fastmc.mcmc._kernels.hamiltonian.leapfrog cimport leapfrog, new_phases
 from fastmc.mcmc._kernels.hamiltonian.refinement cimport STEP_ERROR_LIMIT, Refiner
 from fastmc.mcmc._kernels.hamiltonian.reflection cimport Reflector, leaves_support
+from fastmc.mcmc._kernels.hamiltonian.step_choice cimport StepChoice
 from fastmc.model._densities.density cimport evaluate
 
 
@@ -30,6 +31,10 @@ cdef enum:
     # the depth starts low in warm-up, and rises by one after every so many steps.
     FIRST_DEPTH = 5
     STEPS_PER_DEPTH = 20
+
+    # A chain that needs so many trajectories to a step has a curvature that varies. On any other,
+    # a choice of the step size only costs time.
+    TRAJECTORIES_FOR_CHOICE = 3
 
 MAX_DEPTH = DEEPEST
 STATS = {"acceptance_rate": float, "step_size": float, "n_steps": int, "diverging": bool,
@@ -198,6 +203,7 @@ cdef class NutsStepper(Hamiltonian):
     cdef double* totals
     cdef Refiner refiner
     cdef Repeats repeats
+    cdef StepChoice choice
 
     def __init__(self, density, stream, metric, step_size, target_accept, int max_depth,
                  int max_halvings, int64_t trajectories, int64_t thin):
@@ -206,6 +212,7 @@ cdef class NutsStepper(Hamiltonian):
         self.max_depth = max_depth
         self.repeats = Repeats(trajectories, thin, self.size, self.arena)
         self.refiner = Refiner(density, self.warmup.metric, self.arena, max_halvings)
+        self.choice = StepChoice(self.size, self.arena)
         self.totals = self.arena.doubles((max_depth + 1) * self.padded)
 
     def stat_types(self):
@@ -280,12 +287,19 @@ cdef class NutsStepper(Hamiltonian):
         cdef int64_t leaf, steps = 0
         cdef int64_t undefined = self.density.counters.undefined
         cdef bint stopped = False, diverged = False, met_wall = False, is_rough, is_reversible
-        cdef bint refines = self.refiner.max_halvings > 0
+        cdef bint refines = self.refiner.max_halvings > 0, is_chosen = False
         cdef const fm_phase* before
         self.refiner.steps = 0
         if is_adapting(state) and self.tuned.window_end:
             refines &= beta == 1  # the limit on errors is for the density itself
             max_depth = min(max_depth, FIRST_DEPTH + state.iteration // STEPS_PER_DEPTH)
+            self.choice.restart()
+        elif is_adapting(state):
+            self.choice.observe(pool)
+        elif refines and self.repeats.tally.count >= TRAJECTORIES_FOR_CHOICE:
+            is_chosen = self.choice.draw(pool, self.random)
+            if is_chosen:
+                step /= 1 << self.choice.halvings
         stack[0] = Tree(0, 0, 0, pool.momentum, 1, 1)
         while depth < max_depth and not stopped:
             # The trajectory always grows at `last`, so a change of direction swaps its ends.
@@ -318,6 +332,8 @@ cdef class NutsStepper(Hamiltonian):
                 weight = exp(min(-beta * error, LARGEST_LOG_WEIGHT))
                 if not is_rough:  # warm-up is after a step size that seldom needs refining
                     accepted += min(weight, 1)
+                if is_chosen:
+                    weight *= self.choice.weight(pool + slot)
                 top += 1
                 stack[top] = Tree(slot, slot, slot, pool[slot].momentum, weight,
                                   stack[top - 1].in_use | <uint64_t>1 << slot)
