@@ -55,6 +55,14 @@ cdef double DIAGONAL_PREFERENCE = 1.1  # directions must promise 10%, since thei
 # metric's variance goes half of the way to that of the draws, but grows by at most this factor.
 cdef double MOST_WIDENING = 4
 
+# Among many coordinates, the bulk decides when a trajectory turns, and one whose spread is far
+# above its Fisher scale only diffuses. Among fewer, directions are cheap enough to mend that.
+cdef Py_ssize_t MANY_COORDINATES = 80
+cdef double OUTLIER = 1.5  # times the mean spread
+cdef double MOST_STIFFENING = 10  # the step shrinks by its fourth root
+cdef double DRAWS_FOR_SPREAD = 30
+cdef double SPREAD_STEP = 0.8  # between two limits that are tried
+
 # What a fit may cost, as a multiple of the sampling so far. The last one serves the whole run.
 cdef double BUDGET = 0.3
 cdef double LAST_BUDGET = 2
@@ -66,6 +74,28 @@ cdef double DENSE_NS = 10, DENSE_ELEMENT_NS = 0.15, TRIANGLE_ELEMENT_NS = 0.08
 cdef double EIGEN_CUBE_NS = 2.5, EIGEN_SQUARE_NS = 100, SCATTER_ELEMENT_NS = 0.3
 
 SHAPES = {"diagonal": DIAGONAL, "low_rank": LOW_RANK, "dense": DENSE, "auto": AUTO}
+
+
+cdef void widen_outliers(double* scale, const double* spread, Py_ssize_t size) noexcept nogil:
+    """Widens the scales with the largest spreads, which brings those down to a common limit.
+
+    A spread is a variance in units of the Fisher scale, and so equals the squared frequency.
+    """
+    cdef Py_ssize_t i
+    cdef double limit = 0, mean = 0, before = 0, after
+    for i in range(size):
+        limit, mean = max(limit, spread[i]), mean + spread[i] / size
+        before += spread[i] * spread[i]
+    while OUTLIER * mean < SPREAD_STEP * limit:
+        after = 0
+        for i in range(size):
+            after += (spread[i] * max(spread[i] / (SPREAD_STEP * limit), 1)) ** 2
+        if not after < MOST_STIFFENING * before:
+            break
+        limit *= SPREAD_STEP
+    for i in range(size):
+        if spread[i] > limit:
+            scale[i] *= sqrt(spread[i] / limit)
 
 
 cdef bint make_triangular(fm_metric* raw, double* work) noexcept nogil:
@@ -224,6 +254,7 @@ cdef class Metric:
         cdef Py_ssize_t i, padded = self.padded
         cdef double count = self.window.seen, x, g, xx, gg, xg, scale, misfit = 0
         cdef double* sums = self.sums
+        cdef double* spread = sums  # in the place of those that are used up
         cdef bint has_walls = self.has_walls()
         for i in range(self.size):
             x, g = sums[i] / count, sums[padded + i] / count
@@ -237,11 +268,14 @@ cdef class Metric:
             scale = sqrt(xx)
             if gg > 0:  # xx / gg itself could overflow
                 scale = min(sqrt(scale / sqrt(gg)), MOST_DEVIATIONS * scale)
+            spread[i] = max(xx / scale / scale, 1)
             if not 1 / LARGEST_SCALE < scale < LARGEST_SCALE:
-                scale = self.raw.scale[i]
+                scale, spread[i] = self.raw.scale[i], 1
             self.new_scale[i] = scale
             self.origin[i] += x
             self.origin[padded + i] += g
+        if self.size > MANY_COORDINATES and count >= DRAWS_FOR_SPREAD:
+            widen_outliers(self.new_scale, spread, self.size)
         return misfit
 
     cdef void standardise_samples(self) noexcept nogil:
@@ -265,8 +299,9 @@ cdef class Metric:
         cdef Py_ssize_t stored = self.window.stored, trained = 2 * stored // 3, count = 0
         cdef double budget = self.window.sampling_time * (LAST_BUDGET if is_last else BUDGET)
         cdef double misfit = self.fit_diagonal()
-        if self.shape == AUTO and self.size > self.most_directions:
-            # A fit to fewer draws is better than keeping the old directions.
+        cdef bint is_last_chance = is_last and self.raw.kind == FM_DIAGONAL
+        if self.shape == AUTO and (self.size > self.most_directions or is_last_chance):
+            # A fit to fewer draws is better than none, or than keeping directions from as few.
             while trained > FEWEST_TRAINED and self.fit_cost(trained) > budget:
                 trained -= trained // 5
         cdef double cost = self.fit_cost(trained)

@@ -46,3 +46,20 @@ def test_a_gradient_that_is_not_finite_spoils_no_later_step(metric):
     with pytest.warns(fm.ConvergenceWarning):
         run = fm.sample(log_prob, np.r_[np.zeros(59), 3], kernel=kernel, rng=1)
     assert_moments(run.draws[..., -1], 3, 3**0.5)
+
+
+@pytest.mark.parametrize("size", [90, 120, 160, 300])
+def test_one_tight_pair_among_many_is_found(size):
+    run = fm.sample(lambda x: -0.5 * (x @ x + (100 * (x[0] - x[1])) ** 2), np.zeros(size), rng=1)
+    assert run.stats["n_steps"].mean() < 100  # a diagonal metric takes over a thousand
+    assert_moments(run.draws[..., 0] + run.draws[..., 1], 0, 2**0.5)
+
+
+def test_a_wide_coordinate_among_many_gets_more_than_its_fisher_scale():
+    def log_prob(x):
+        return -0.5 * (x[1:] @ x[1:] + 100 * (x[0] - x[1]) ** 2)
+
+    run = fm.sample(log_prob, np.zeros(200), kernel=fm.NUTS(metric="diagonal"), rng=1)
+    variances = np.array([tuning["metric"] for tuning in run.tuning])
+    assert (variances[:, :2] > 2 * 0.1).all()  # sd(x) / sd(gradient) is 0.1
+    np.testing.assert_allclose(np.median(variances[:, 2:], 1), 1, 0.05)
