@@ -139,3 +139,41 @@ def test_a_given_gradient_of_one_constrained_number_reaches_the_sampler(init):
     density, free = target._prepared.space.density(gradient=True), np.array([0.7])
     slope = (density(free + 1e-6)[0] - density(free - 1e-6)[0]) / 2e-6
     assert density(free, True)[1] == pytest.approx([slope])
+
+
+def increasing(x):
+    assert x[1] > x[0]
+    return -5e3 * np.sum((x - [5, 4]) ** 2)
+
+
+def sparse_share(x):
+    assert 0 < x < 1
+    return -0.7 * np.log(1 - x)
+
+
+def sparse_weights(x):
+    assert np.all(x > 0)
+    return -0.95 * np.sum(np.log(x))
+
+
+@pytest.mark.filterwarnings("ignore::fastmc.ConvergenceWarning")
+@pytest.mark.parametrize("kernel", [None, fm.Slice(), fm.Ensemble(16)], ids=repr)
+@pytest.mark.parametrize("mode", ["traced", "python"])
+@pytest.mark.parametrize(
+    ("log_prob", "init", "statistic", "mean"),
+    [
+        (increasing, fm.Ordered([0.0, 1.0]), lambda x: x.sum(-1), 9),
+        (sparse_share, fm.Bounded(0.5, 0, 1), lambda x: x, 1 / 1.3),
+        # Here one weight is often exactly 1, which must not count as the edge.
+        (
+            sparse_weights,
+            fm.Simplex([0.5, 0.5]),
+            lambda x: x.min(-1) < 1e-17,
+            2 * stats.beta.cdf(1e-17, 0.05, 0.05),
+        ),
+    ],
+    ids=["Ordered", "Bounded", "Simplex"],
+)
+def test_a_function_may_rely_on_its_constraints(log_prob, init, statistic, mean, mode, kernel):
+    run = fm.sample(fm.Target(log_prob, init, mode=mode), kernel=kernel, rng=1)
+    assert_mean(statistic(run.draws) * 1.0, mean)

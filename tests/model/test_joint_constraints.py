@@ -69,6 +69,15 @@ def test_wishart_has_its_mean(unit):
     assert_mean(run.draws, 6 * unit * SCALE)
 
 
+@pytest.mark.parametrize("mode", ["traced", "python"])
+@pytest.mark.parametrize("log_scale", [-800, -370, 370, 800])
+def test_scipy_never_sees_a_covariance_that_has_rounded_to_a_singular_one(log_scale, mode):
+    law = stats.invwishart(4, np.eye(2))
+    target = fm.Target(lambda s: law.logpdf(s), fm.Covariance(np.eye(2)), mode=mode)
+    value, _ = target._prepared.space.density()(np.array([0.5, log_scale, 0]))
+    assert not value > -1000
+
+
 def test_gibbs_draws_a_covariance():
     law = dist.InverseWishart(12, SCALE)
     kernel = fm.Gibbs(lambda s: law)

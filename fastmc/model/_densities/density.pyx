@@ -282,7 +282,10 @@ cdef class PointerDensity(Density):
 
 @cython.final
 cdef class TransformedDensity(Density):
-    """A density of the constrained point, as one of the free coordinates."""
+    """A density of the constrained point, as one of the free coordinates.
+
+    `inner` is not asked where the Jacobian is zero.
+    """
 
     cdef Density inner
     cdef Machine forward, backward
@@ -309,6 +312,9 @@ cdef class TransformedDensity(Density):
     cdef int compute(self, const double* x, double* gradient, double* value) noexcept nogil:
         cdef double log_jacobian = self.constrain(x)
         cdef double* slope = NULL if gradient == NULL else self.backward.inputs[1]
+        if log_jacobian == -INFINITY:
+            value[0] = -INFINITY
+            return DONE
         if self.inner.compute(self.forward.outputs[0], slope, value):
             return FAILED
         value[0] += log_jacobian
@@ -321,15 +327,20 @@ cdef class TransformedDensity(Density):
 
     cdef int compute_rows(self, const double* rows, Py_ssize_t stride, Py_ssize_t count,
                           double* values) noexcept nogil:
-        cdef Py_ssize_t i, filled, width = self.inner.size
+        cdef Py_ssize_t i, filled, asked, width = self.inner.size
         while count > 0:
-            filled = min(count, self.capacity)
+            filled, asked = min(count, self.capacity), 0
             for i in range(filled):
                 self.log_jacobians[i] = self.constrain(rows + i * stride)
-                memcpy(self.points + i * width, self.forward.outputs[0], width * sizeof(double))
-            if self.inner.compute_rows(self.points, width, filled, values):
+                memcpy(self.points + asked * width, self.forward.outputs[0], width * sizeof(double))
+                asked += self.log_jacobians[i] != -INFINITY
+            if self.inner.compute_rows(self.points, width, asked, values):
                 return FAILED
-            for i in range(filled):
-                values[i] += self.log_jacobians[i]
+            for i in range(filled - 1, -1, -1):
+                if self.log_jacobians[i] == -INFINITY:
+                    values[i] = -INFINITY
+                else:
+                    asked -= 1
+                    values[i] = values[asked] + self.log_jacobians[i]
             rows, values, count = rows + filled * stride, values + filled, count - filled
         return DONE

@@ -190,7 +190,7 @@ class OpaqueSpace(Space):
         if transform.is_identity:
             return inner
         backward = transform.backward if gradient else None
-        return TransformedDensity(inner, transform.forward, backward, rows or _SOME_ROWS)
+        return TransformedDensity(inner, transform.strict_forward, backward, rows or _SOME_ROWS)
 
     def on_workers(self) -> "contextlib.AbstractContextManager[WorkerPool | None]":
         return on_workers(self.source)

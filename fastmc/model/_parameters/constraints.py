@@ -53,6 +53,10 @@ class Constraint:
         """Whether x, in the shape of the value, meets the equalities of the support."""
         return True
 
+    def _is_inside(self, x: Any) -> Any:
+        """Whether values from `_constrain` have not been rounded onto an edge. It traces."""
+        return np.all((self._low < x) & (x < self._high))
+
     def _description(self) -> dict[str, Any] | None:
         """What a summary of its draws must know, if anything, as JSON data."""
         return None
@@ -225,6 +229,10 @@ class Ordered(_Rows):
         super()._check(name, x)
         checks.require(name, x, np.diff(x, prepend=-np.inf) > 0, "strictly increasing")
 
+    def _is_inside(self, x: Any) -> Any:
+        rows = x.reshape(-1, self._width)
+        return super()._is_inside(x) & (self._width == 1 or np.all(rows[:, 1:] > rows[:, :-1]))
+
     def _constrain(self, free: Any) -> tuple[Any, Any]:
         rows = free.reshape(-1, self._width)
         if self._floor is not None:
@@ -317,6 +325,9 @@ class Simplex(_Centred):
 
     def _spans(self, x: Floats) -> bool:
         return np.allclose(x.sum(-1), 1)
+
+    def _is_inside(self, x: Any) -> Any:
+        return np.all(x > 0)  # one that rounds to 1 is usual, where the others are tiny
 
     def _constrain(self, free: Any) -> tuple[Any, Any]:
         weights = np.exp(self._centred(free))

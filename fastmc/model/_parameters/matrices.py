@@ -19,6 +19,7 @@ from fastmc.model._parameters.constraints import TOLERANCE, Constraint
 
 # Of a correlation matrix, so that rounding never leaves the user's function a singular one.
 _LEAST_EIGENVALUE = 1e-13
+_LEAST_DEVIATION = 1e-125  # and its inverse the largest, so that an inverse matrix stays finite
 
 
 def fixed_entries(size: int, is_correlation: bool, cholesky: bool) -> NDArray[np.bool]:
@@ -79,6 +80,11 @@ class _Matrices(Constraint):
         checks.require(name, x, (x > 0) | ~np.eye(self._size, dtype=bool), "positive")
         if not self.cholesky and np.isnan(cholesky_or_nan(x)).any():
             raise ValueError(f"{name} must be positive definite")
+
+    def _is_inside(self, x: Any) -> Any:
+        diagonal = x.reshape(-1, self._size**2)[:, :: self._size + 1]
+        least = _LEAST_DEVIATION if self.cholesky else _LEAST_DEVIATION**2
+        return np.all((least < diagonal) & (diagonal < 1 / least))
 
     def _constrain(self, free: Any) -> tuple[Any, Any]:
         size, below = self._size, self._rows.size

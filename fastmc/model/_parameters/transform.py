@@ -75,16 +75,31 @@ class Transform:
             np.concatenate([constraint._high for constraint in self.constraints]),
         )
 
-    def _traced(self) -> tuple[Node, Node, Node]:
+    def _constrain_inside(self, free: Any) -> tuple[Any, Any]:
+        point, log_jacobian = self.constrain(free)
+        for each, entry in zip(self.constraints, self.layout.entries, strict=True):
+            log_jacobian = np.where(each._is_inside(point[entry.span]), log_jacobian, -np.inf)
+        return point, log_jacobian
+
+    def _traced(self, is_strict: bool = False) -> tuple[Node, Node, Node]:
         graph = Graph()
         free = graph.input(self.size)
-        point, log_jacobian = lift(self.constrain, free)
+        point, log_jacobian = lift(self._constrain_inside if is_strict else self.constrain, free)
         return free, point, log_jacobian
 
     @functools.cached_property
     def forward(self) -> Tape:
         """From the free coordinates to the point and the log Jacobian."""
         free, point, log_jacobian = self._traced()
+        return compile_tape([free], [point, log_jacobian])
+
+    @functools.cached_property
+    def strict_forward(self) -> Tape:
+        """For calls of the user's function, which may rely on the constraints.
+
+        Far out, their maps round onto the edge of the support. The log Jacobian is -inf there.
+        """
+        free, point, log_jacobian = self._traced(is_strict=True)
         return compile_tape([free], [point, log_jacobian])
 
     @functools.cached_property
