@@ -3,18 +3,18 @@
 #define PADE_REACH 5.37 /* the norm up to which the approximant of degree 13 is exact to rounding */
 
 static void square_product(double *out, const double *a, const double *b, const fm_instruction *in,
-                           const fm_blas *blas) {
+                           const fm_host *host) {
     const int64_t dims[] = {in->dims[0], in->n, in->n, 0, 0};
-    run_matmul(&(fm_instruction){.n = in->n, .out = out, .a = a, .b = b, .dims = dims}, NULL, blas);
+    run_matmul(&(fm_instruction){.n = in->n, .out = out, .a = a, .b = b, .dims = dims}, NULL, host);
 }
 
 /* The even polynomial with the coefficients k[0], k[2], ..., k[12], from the powers 2, 4 and 6. */
 static void even_polynomial(double *out, double *spare, const double *k, double *const powers[3],
-                            const fm_instruction *in, const fm_blas *blas) {
+                            const fm_instruction *in, const fm_host *host) {
     const double *x = powers[0], *y = powers[1], *z = powers[2];
     const ptrdiff_t n = in->n;
     for (ptrdiff_t i = 0; i < n * n; i++) spare[i] = k[8] * x[i] + k[10] * y[i] + k[12] * z[i];
-    square_product(out, z, spare, in, blas);
+    square_product(out, z, spare, in, host);
     for (ptrdiff_t i = 0; i < n * n; i++) out[i] += k[2] * x[i] + k[4] * y[i] + k[6] * z[i];
     for (ptrdiff_t i = 0; i < n; i++) out[i * (n + 1)] += k[0];
 }
@@ -38,19 +38,19 @@ ARRAY_OP(expm) {
     double factor = 1;
     for (; norm * factor > PADE_REACH; factor /= 2) squarings++;
     for (ptrdiff_t i = 0; i < size; i++) a[i] = in->a[i] * factor;
-    square_product(powers[0], a, a, in, blas);
-    square_product(powers[1], powers[0], powers[0], in, blas);
-    square_product(powers[2], powers[1], powers[0], in, blas);
-    even_polynomial(even, spare, k + 1, powers, in, blas);
-    square_product(odd, a, even, in, blas);
-    even_polynomial(even, spare, k, powers, in, blas);
+    square_product(powers[0], a, a, in, host);
+    square_product(powers[1], powers[0], powers[0], in, host);
+    square_product(powers[2], powers[1], powers[0], in, host);
+    even_polynomial(even, spare, k + 1, powers, in, host);
+    square_product(odd, a, even, in, host);
+    even_polynomial(even, spare, k, powers, in, host);
     for (ptrdiff_t i = 0; i < size; i++) {
         const double u = odd[i], v = even[i];
         even[i] = v - u, odd[i] = v + u;
     }
     const int64_t dims[] = {in->dims[0], n};
-    run_solve(&(fm_instruction){.n = n, .out = a, .a = even, .b = odd, .c = spare, .dims = dims}, NULL, blas);
-    for (double *old; squarings--; a = odd, odd = old) square_product(odd, old = a, a, in, blas);
+    run_solve(&(fm_instruction){.n = n, .out = a, .a = even, .b = odd, .c = spare, .dims = dims}, NULL, host);
+    for (double *old; squarings--; a = odd, odd = old) square_product(odd, old = a, a, in, host);
     copy_exactly(in->out, a, size);
 }
 

@@ -19,7 +19,7 @@ static int by_columns(double *to, ptrdiff_t to_step, const double *from, ptrdiff
     return is_finite;
 }
 
-static void eigh_by_lapack(const fm_instruction *in, const fm_blas *blas, ptrdiff_t lane) {
+static void eigh_by_lapack(const fm_instruction *in, const fm_host *host, ptrdiff_t lane) {
     const ptrdiff_t order = in->n, size = order * order, parts = in->dims[1], lanes = in->dims[2];
     const int has_vectors = in->dims[3] > 1, is_robust = in->dims[5] != 0;
     int n = (int)order, room = (int)(2 * size + 80 * order + 16), half = room / 2, found, zero = 0;
@@ -31,17 +31,17 @@ static void eigh_by_lapack(const fm_instruction *in, const fm_blas *blas, ptrdif
     for (ptrdiff_t part = 0; part < parts; part++)
         failed |= !by_columns(matrix + part, parts, in->a + part * size * lanes + lane, lanes, n, n);
     if (!failed && is_robust && parts == 1)
-        blas->syevr(job, "A", triangle, &n, matrix, &n, &nothing, &nothing, &zero, &zero, &nothing,
+        host->syevr(job, "A", triangle, &n, matrix, &n, &nothing, &nothing, &zero, &zero, &nothing,
                     &found, values, z, &n, support, work, &room, integers, &integer_room, &failed);
     else if (!failed && is_robust)
-        blas->heevr(job, "A", triangle, &n, matrix, &n, &nothing, &nothing, &zero, &zero, &nothing,
+        host->heevr(job, "A", triangle, &n, matrix, &n, &nothing, &nothing, &zero, &zero, &nothing,
                     &found, values, z, &n, support, work, &half, real_work, &room, integers,
                     &integer_room, &failed);
     else if (!failed && parts == 1)
-        blas->syevd(job, triangle, &n, z = matrix, &n, values, work, &room, integers, &integer_room,
+        host->syevd(job, triangle, &n, z = matrix, &n, values, work, &room, integers, &integer_room,
                     &failed);
     else if (!failed)
-        blas->heevd(job, triangle, &n, z = matrix, &n, values, work, &half, real_work, &room, integers,
+        host->heevd(job, triangle, &n, z = matrix, &n, values, work, &half, real_work, &room, integers,
                     &integer_room, &failed);
     double *out = in->out + lane;
     for (ptrdiff_t i = 0; i < order; i++) out[i * lanes] = failed ? NAN : values[i];
@@ -119,7 +119,7 @@ ARRAY_OP(eigh) {
                         : n == 3    ? eigh_by_rotations(in, lane, 3) /* unrolled */
                                     : eigh_by_rotations(in, lane, (int)n);
         for (ptrdiff_t k = 0; k < FM_WIDTH && lane + k < lanes; k++)
-            if (open[k] != 0) eigh_by_lapack(in, blas, lane + k);
+            if (open[k] != 0) eigh_by_lapack(in, host, lane + k);
     }
 }
 
@@ -131,7 +131,7 @@ ARRAY_OP(eig) {
     double *matrix = (double *)in->c, *vectors = matrix + size, *work = vectors + size;
     int failed = !by_columns(matrix, 1, in->a, 1, n, n);
     if (!failed)
-        blas->geev("N", "V", &n, matrix, &n, in->out, in->out + n, vectors, &n, vectors, &n, work, &room,
+        host->geev("N", "V", &n, matrix, &n, in->out, in->out + n, vectors, &n, vectors, &n, work, &room,
                    &failed);
     by_columns(in->out + 2 * n, 1, vectors, 1, n, n);
     if (failed) fill_with(in->out, NAN, 2 * n + size);
@@ -147,7 +147,7 @@ ARRAY_OP(svd) {
     double *work = vt + right * columns;
     int failed = !by_columns(matrix, 1, in->a, 1, m, n);
     if (!failed)
-        blas->gesdd(!left ? "N" : left == right ? "S" : "A", &m, &n, matrix, &m, in->out, u, &m, vt,
+        host->gesdd(!left ? "N" : left == right ? "S" : "A", &m, &n, matrix, &m, in->out, u, &m, vt,
                     &height, work, &room, (int *)(work + room), &failed);
     by_columns(in->out + count, 1, u, 1, left, m);
     by_columns(in->out + count + rows * left, 1, vt, 1, n, right);

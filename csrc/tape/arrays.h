@@ -4,7 +4,7 @@
 
 #define UNUSED __attribute__((unused))
 #define RUN_OP(name) \
-    void run_##name(const fm_instruction *in, UNUSED fm_stream *stream, UNUSED const fm_blas *blas)
+    void run_##name(const fm_instruction *in, UNUSED fm_stream *stream, UNUSED const fm_host *host)
 #define ARRAY_OP(name) FM_OUTLINE RUN_OP(name)
 #define INLINE_OP(name) FM_INLINE RUN_OP(name)
 

@@ -36,7 +36,7 @@ FM_INLINE void move_on(fm_instruction *body, const int64_t *dims, ptrdiff_t pass
 
 typedef struct {
     const fm_instruction *head;
-    const fm_blas *blas;
+    const fm_host *host;
 } shared_blocks;
 
 FM_INLINE double *part_sums(const fm_instruction *head, ptrdiff_t part) {
@@ -77,7 +77,7 @@ static ptrdiff_t find_streams(streams *found, const fm_instruction *body, const 
 
 /* Runs one pass. The instructions that read data do little else, and would wait for memory while it
  * lies idle during the others. So a share of the next block is requested before each instruction. */
-static void run_fetching_ahead(fm_instruction *body, ptrdiff_t count, streams *ahead, const fm_blas *blas) {
+static void run_fetching_ahead(fm_instruction *body, ptrdiff_t count, streams *ahead, const fm_host *host) {
     uintptr_t requested[MOST_STREAMS], share[MOST_STREAMS];
     for (int s = 0; s < ahead->count; s++) {
         share[s] = (uintptr_t)((int)(ahead->bytes[s] / CACHE_LINE) / (int)count + 1) * CACHE_LINE;
@@ -95,7 +95,7 @@ static void run_fetching_ahead(fm_instruction *body, ptrdiff_t count, streams *a
         }
         const int32_t op = body[end].op;
         body[end].op = FM_OP_end;
-        run(body + k, NULL, blas);
+        run(body + k, NULL, host);
         body[end].op = op;
     }
 }
@@ -104,7 +104,7 @@ static void run_part(void *argument, int64_t part, int worker) {
     const shared_blocks *shared = argument;
     const fm_instruction *head = shared->head;
     const ptrdiff_t first = part * head->n / head->flags, end = (part + 1) * head->n / head->flags;
-    double *sums = part_sums(head, part), *blocks = shared->blas->scratch + worker * shared->blas->scratch_size;
+    double *sums = part_sums(head, part), *blocks = shared->host->scratch + worker * shared->host->scratch_size;
     fm_instruction *body = (fm_instruction *)(blocks + head->index[1]);
     for (ptrdiff_t k = 0; k <= head->dims[0]; k++) {
         body[k] = head[1 + k];
@@ -118,27 +118,27 @@ static void run_part(void *argument, int64_t part, int worker) {
     for (ptrdiff_t pass = first; pass < end; pass++) {
         move_on(body, head->dims, pass == first ? first : 1, pass + 1 == head->n, pass > first);
         if (is_far)
-            run_fetching_ahead(body, head->dims[0], &ahead, shared->blas);
+            run_fetching_ahead(body, head->dims[0], &ahead, shared->host);
         else
-            run(body, NULL, shared->blas);
+            run(body, NULL, shared->host);
     }
 }
 
-FM_OUTLINE void run_in_parts(const fm_instruction *head, const fm_blas *blas) {
-    shared_blocks shared = {head, blas};
-    blas->parallel_for(run_part, &shared, head->flags, blas->threads);
+FM_OUTLINE void run_in_parts(const fm_instruction *head, const fm_host *host) {
+    shared_blocks shared = {head, host};
+    host->parallel_for(run_part, &shared, head->flags, host->threads);
     copy_exactly(head->out, part_sums(head, 0), head->index[0]);
     for (ptrdiff_t part = 1; part < head->flags; part++)
         add_multiple(head->out, 1, part_sums(head, part), head->index[0]);
 }
 
-FM_OUTLINE void run_blocked(fm_instruction *head, fm_stream *stream, const fm_blas *blas) {
+FM_OUTLINE void run_blocked(fm_instruction *head, fm_stream *stream, const fm_host *host) {
     if (head->flags) {
-        run_in_parts(head, blas);
+        run_in_parts(head, host);
         return;
     }
     for (ptrdiff_t pass = 1; pass <= head->n; pass++) {
-        run(head + 1, stream, blas);
+        run(head + 1, stream, host);
         const int last = pass == head->n; /* after which all goes back to the start */
         move_on(head + 1, head->dims, last ? 1 - head->n : 1, last ? -1 : pass + 1 == head->n, !last);
     }

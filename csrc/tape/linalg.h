@@ -25,7 +25,7 @@ ARRAY_OP(matmul) {
     if (in->dims[0]) {
         int m = (int)rows, k = (int)inner, n = (int)columns;
         double one = 1, zero = 0;
-        blas->gemm(b_flipped ? "T" : "N", a_flipped ? "T" : "N", &n, &m, &k, &one, (double *)in->b,
+        host->gemm(b_flipped ? "T" : "N", a_flipped ? "T" : "N", &n, &m, &k, &one, (double *)in->b,
                    b_flipped ? &k : &n, (double *)in->a, a_flipped ? &m : &k, &zero, in->out, &n);
     } else if (a_flipped && columns == 1) {
         fm_combine_rows(in->out, in->a, rows, in->b, 1, inner, rows);
@@ -93,7 +93,7 @@ ARRAY_OP(cholesky) {
     copy_exactly(lower, in->a, n * n);
     if (in->dims[0]) {
         int size = (int)n;
-        blas->potrf("U", &size, lower, &size, &failed);
+        host->potrf("U", &size, lower, &size, &failed);
     } else {
         for (ptrdiff_t j = 0; j < n && !failed; j++) {
             double *row = lower + j * n, pivot = row[j] - fm_dot(row, row, j);
@@ -109,11 +109,11 @@ ARRAY_OP(cholesky) {
 
 /* Overwrites the (n, columns) matrix x with T^-1 x. T is a triangle of `matrix`, or its transpose. */
 static void substitute(const double *matrix, double *x, ptrdiff_t n, ptrdiff_t columns, int upper,
-                       int transposed, int unit, const fm_blas *blas) {
-    if (blas) {
+                       int transposed, int unit, const fm_host *host) {
+    if (host) {
         int rows = (int)n, width = (int)columns;
         double one = 1;
-        blas->trsm("R", upper ? "L" : "U", transposed ? "T" : "N", unit ? "U" : "N", &width, &rows,
+        host->trsm("R", upper ? "L" : "U", transposed ? "T" : "N", unit ? "U" : "N", &width, &rows,
                    &one, (double *)matrix, &rows, x, &width);
         return;
     }
@@ -142,7 +142,7 @@ static void substitute(const double *matrix, double *x, ptrdiff_t n, ptrdiff_t c
 /* Solves with the lower triangle of a, or its transpose if dims[2], for the (n, dims[1]) matrix b. */
 ARRAY_OP(solve_lower) {
     copy_exactly(in->out, in->b, in->n * in->dims[1]);
-    substitute(in->a, in->out, in->n, in->dims[1], 0, (int)in->dims[2], 0, in->dims[0] ? blas : NULL);
+    substitute(in->a, in->out, in->n, in->dims[1], 0, (int)in->dims[2], 0, in->dims[0] ? host : NULL);
 }
 
 static void swap_rows(double *x, ptrdiff_t columns, ptrdiff_t i, ptrdiff_t j) {
@@ -159,7 +159,7 @@ static void transpose_in_place(double *x, ptrdiff_t n) {
 }
 
 /* LU factors of a with partial pivoting, in the scratch operand c. Returns the 1-based pivots. */
-static const int *factorise(const fm_instruction *in, const fm_blas *blas) {
+static const int *factorise(const fm_instruction *in, const fm_host *host) {
     ptrdiff_t n = in->n;
     double *lu = (double *)in->c;
     int *pivots = (int *)(lu + n * n + FM_GENERATORS);
@@ -167,7 +167,7 @@ static const int *factorise(const fm_instruction *in, const fm_blas *blas) {
     if (in->dims[0]) {
         int size = (int)n, singular;
         transpose_in_place(lu, n);
-        blas->getrf(&size, &size, lu, &size, pivots, &singular);
+        host->getrf(&size, &size, lu, &size, pivots, &singular);
         transpose_in_place(lu, n);
         return pivots;
     }
@@ -187,18 +187,18 @@ static const int *factorise(const fm_instruction *in, const fm_blas *blas) {
 /* Solves with the (n, n) matrix a for the (n, dims[1]) matrix b. */
 ARRAY_OP(solve) {
     ptrdiff_t n = in->n, columns = in->dims[1];
-    const int *pivots = factorise(in, blas);
+    const int *pivots = factorise(in, host);
     copy_exactly(in->out, in->b, n * columns);
     for (ptrdiff_t i = 0; i < n; i++) swap_rows(in->out, columns, i, pivots[i] - 1);
-    substitute(in->c, in->out, n, columns, 0, 0, 1, in->dims[0] ? blas : NULL);
-    substitute(in->c, in->out, n, columns, 1, 0, 0, in->dims[0] ? blas : NULL);
+    substitute(in->c, in->out, n, columns, 0, 0, 1, in->dims[0] ? host : NULL);
+    substitute(in->c, in->out, n, columns, 1, 0, 0, in->dims[0] ? host : NULL);
     for (ptrdiff_t i = 0; i < n; i++)
         if (in->c[i * (n + 1)] == 0) fill_with(in->out, NAN, n * columns);
 }
 
 /* The sign of the determinant of a, and the logarithm of its size. */
 ARRAY_OP(slogdet) {
-    const int *pivots = factorise(in, blas);
+    const int *pivots = factorise(in, host);
     double sign = 1, log_size = 0;
     for (ptrdiff_t i = 0; i < in->n; i++) {
         double pivot = in->c[i * (in->n + 1)];

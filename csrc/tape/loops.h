@@ -55,12 +55,12 @@ ARRAY_OP(loop) {
         } else {
             for (const fm_instruction *row = reads; row < writes; row++)
                 copy_row(row->out, row->a + read * row->n, row->n);
-            run(code, stream, blas);
+            run(code, stream, host);
             for (const fm_instruction *row = writes; row < code; row++)
                 copy_row(row->out + written * row->n, row->a, row->n);
         }
         done += count;
-        if (fm_interrupted(blas, count * work)) break;
+        if (fm_interrupted(host, count * work)) break;
     }
     for (ptrdiff_t lane = 0; lane < in->dims[0]; lane++) in->out[lane] = (double)done;
 }

@@ -10,14 +10,14 @@ fm_lane_solver FM_TABLE(fm_solve_in_lanes);
 typedef struct {
     fm_instruction *code;
     fm_stream *stream;
-    const fm_blas *blas;
+    const fm_host *host;
     int64_t work;
 } body_call;
 
 static int call_body(void *context) {
     const body_call *call = context;
-    run(call->code, call->stream, call->blas);
-    return fm_interrupted(call->blas, call->work);
+    run(call->code, call->stream, call->host);
+    return fm_interrupted(call->host, call->work);
 }
 
 static fm_callback callback_of(fm_instruction *body, body_call *call) {
@@ -38,7 +38,7 @@ static fm_callback callback_of(fm_instruction *body, body_call *call) {
  * many lanes, and ODEs are first tried in those. The fields of an `fm_problem` follow. */
 ARRAY_OP(solver) {
     const ptrdiff_t lanes = in->dims[0], given = in->dims[1], found = in->dims[2], together = in->dims[5];
-    body_call call = {NULL, stream, blas, in->dims[4]}, lane_call = call;
+    body_call call = {NULL, stream, host, in->dims[4]}, lane_call = call;
     const fm_callback f = callback_of(fm_body(in, 0), &call);
     const fm_problem problem = fm_problem_at(in->dims + FM_SOLVER_DIMS);
     double *work = (double *)in->c, *own_results = work + in->dims[3] - found,

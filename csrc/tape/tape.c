@@ -17,7 +17,7 @@
 #include "tape/lanes.h"
 #include "random/variates.h"
 
-static int run(fm_instruction *in, fm_stream *stream, const fm_blas *blas);
+static int run(fm_instruction *in, fm_stream *stream, const fm_host *host);
 
 /* out = whether a guard excludes all n lanes, whose truth values are a. If so, the run ends. */
 INLINE_OP(guard) {
@@ -30,7 +30,7 @@ INLINE_OP(guard) {
 #include "tape/loops.h"
 #include "tape/solver.h"
 
-static int run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
+static int run(fm_instruction *in, fm_stream *stream, const fm_host *host) {
 #define TWO_LABELS(name, ...) &&op_##name, &&op_##name##_000,
 #define ONE_LABEL(name, ...) &&op_##name,
 #define ROW_LABEL(name, ...) &&op_##name##_rows,
@@ -85,7 +85,7 @@ static int run(fm_instruction *in, fm_stream *stream, const fm_blas *blas) {
     FM_SCALAR_OPS(SCALAR_CASE)
 
 #define ARRAY_CASE(name, ...)                                             \
-    op_##name : run_##name(in, stream, blas);                             \
+    op_##name : run_##name(in, stream, host);                             \
     if (FM_OP_##name == FM_OP_guard && *in->out != 0) return FM_EXCLUDED; \
     NEXT(holds_result(FM_OP_##name) ? *in->out : 0)
     FM_ARRAY_OPS(ARRAY_CASE)
@@ -101,7 +101,7 @@ op_native:
     in += in->n - 1;
     NEXT(0)
 op_blocked:
-    run_blocked(in, stream, blas);
+    run_blocked(in, stream, host);
     in += in->dims[0] + 1;
     NEXT(0)
 op_end:

@@ -46,16 +46,16 @@ typedef struct {
     int threads;
     double *scratch;
     ptrdiff_t scratch_size;
-} fm_blas;
+} fm_host;
 
 #define FM_WORK_BETWEEN_POLLS 1000000
 
 /* Every pass of a loop of unknown length reports its `work` here, in rough nanoseconds. Once the
  * answer is yes, it stays so, and the instruction must give up as it does at its own cap. */
-static inline int fm_interrupted(const fm_blas *blas, int64_t work) {
-    if ((*blas->countdown -= work) >= 0) return 0;
-    if (blas->poll()) return 1;
-    *blas->countdown = FM_WORK_BETWEEN_POLLS;
+static inline int fm_interrupted(const fm_host *host, int64_t work) {
+    if ((*host->countdown -= work) >= 0) return 0;
+    if (host->poll()) return 1;
+    *host->countdown = FM_WORK_BETWEEN_POLLS;
     return 0;
 }
 
@@ -75,7 +75,7 @@ typedef struct {
     /* Rewrites the code, once, into faster instructions that only `run` knows. */
     void (*prepare)(fm_program *, int may_translate);
     void (*release)(fm_program *);
-    int (*run)(fm_instruction *code, fm_stream *stream, const fm_blas *blas);
+    int (*run)(fm_instruction *code, fm_stream *stream, const fm_host *host);
 } fm_tape_kernels;
 
 FM_DECLARE_TABLES(fm_tape_kernels, fm_tape);

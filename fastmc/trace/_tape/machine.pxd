@@ -15,7 +15,7 @@ cdef extern from "tape/tape.h" nogil:
         const int64_t* dims
         const int64_t* index
 
-    ctypedef struct fm_blas:
+    ctypedef struct fm_host:
         int (*poll)() noexcept nogil
         int64_t* countdown
         void (*parallel_for)(void (*)(void*, int64_t, int) noexcept nogil, void*, int64_t,
@@ -35,7 +35,7 @@ cdef extern from "tape/tape.h" nogil:
     ctypedef struct fm_tape_kernels:
         void (*prepare)(fm_program* program, bint may_translate) noexcept nogil
         void (*release)(fm_program* program) noexcept nogil
-        int (*run)(fm_instruction* code, fm_stream* stream, const fm_blas* blas) noexcept nogil
+        int (*run)(fm_instruction* code, fm_stream* stream, const fm_host* host) noexcept nogil
 
 
 cdef class Machine:
@@ -43,7 +43,7 @@ cdef class Machine:
     cdef Arena arena
     cdef fm_program program
     cdef const fm_tape_kernels* kernels
-    cdef const fm_blas* blas
+    cdef const fm_host* host
     # Where to write each input and read each output. Over lanes, element i of lane l is at
     # i * lanes + l. A run leaves the inputs as they were. Outputs must not be written.
     cdef double** inputs
@@ -54,4 +54,4 @@ cdef class Machine:
 # `stream` may be NULL for a tape that draws no random numbers.
 # True if a guard has ended the run, since the first output is -inf in all lanes. It is not written.
 cdef inline bint run_machine(Machine machine, fm_stream* stream) noexcept nogil:
-    return machine.kernels.run(machine.program.code, stream, machine.blas)
+    return machine.kernels.run(machine.program.code, stream, machine.host)

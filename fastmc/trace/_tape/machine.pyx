@@ -54,7 +54,7 @@ cdef extern from "tape/check.h":
 
 OPCODES = {name: code for code, name in enumerate(FM_OP_NAMES.decode().split())}
 PANEL, HAS_ROWS = FM_PANEL, FM_HAS_ROWS
-_ROUTINES = "dgemm dtrsm dpotrf dgetrf dsyevd zheevd dsyevr zheevr dgeev dgesdd".split()  # fm_blas
+_ROUTINES = "dgemm dtrsm dpotrf dgetrf dsyevd zheevd dsyevr zheevr dgeev dgesdd".split()  # fm_host
 MAY_TRANSLATE = os.environ.get("FASTMC_MACHINE_CODE") != "0"
 
 
@@ -134,12 +134,12 @@ cdef class Machine:
         if tape.exit is not None:
             self.exits = locate(tape.exit.address, memory, constants)
 
-        cdef void** routines = <void**>self.arena.take(sizeof(fm_blas))
-        (<fm_blas*>routines).poll = is_interrupted
-        (<fm_blas*>routines).countdown = <int64_t*>self.arena.take(sizeof(int64_t))
-        (<fm_blas*>routines).parallel_for = parallel_for
-        (<fm_blas*>routines).scratch_size = scratch and (scratch // SCRATCH_GAP + 2) * SCRATCH_GAP
-        self.blas = <const fm_blas*>routines
+        cdef void** routines = <void**>self.arena.take(sizeof(fm_host))
+        (<fm_host*>routines).poll = is_interrupted
+        (<fm_host*>routines).countdown = <int64_t*>self.arena.take(sizeof(int64_t))
+        (<fm_host*>routines).parallel_for = parallel_for
+        (<fm_host*>routines).scratch_size = scratch and (scratch // SCRATCH_GAP + 2) * SCRATCH_GAP
+        self.host = <const fm_host*>routines
         if scratch:
             self.spread(present_width())
         for i, name in enumerate(_ROUTINES if tape.uses_blas else ()):
@@ -152,10 +152,10 @@ cdef class Machine:
 
     def spread(self, int threads):
         """Gets ready to share a run's parts among up to so many threads; see `parallel_for`."""
-        cdef fm_blas* outside = <fm_blas*>self.blas
-        if outside.scratch_size and threads > outside.threads:
-            outside.scratch = self.arena.doubles(threads * outside.scratch_size)
-            outside.threads = threads
+        cdef fm_host* host = <fm_host*>self.host
+        if host.scratch_size and threads > host.threads:
+            host.scratch = self.arena.doubles(threads * host.scratch_size)
+            host.threads = threads
 
     @property
     def has_machine_code(self):
