@@ -15,6 +15,7 @@ from fastmc.dist._multivariate import Dirichlet, MultivariateNormal
 from fastmc.dist._positive import Gamma
 from fastmc.dist._real import Normal
 from fastmc.dist._scipy import as_distribution
+from fastmc.dist._scipy_forms import Foreign
 from fastmc.model._parameters.layout import Layout
 
 # Gives a user's function in the form to call: the tracer's copy, or itself.
@@ -34,18 +35,17 @@ class Quantiles:
     laws: list[Distribution]
     layout: Layout
 
-    def __call__(self, cube: Any) -> Any:
-        uniforms = self.layout.as_floats().split(cube).values()
-        values = {
-            entry.name: value.astype(np.int64) if entry.kind == "i" else value
-            for entry, value in zip(
-                self.layout.entries, map(_quantile, self.laws, uniforms), strict=True
-            )
-        }
+    def __call__(self, cube: Any, adopt: Adopt = itself) -> Any:
+        uniforms, values = self.layout.as_floats().split(cube), {}
+        for law, entry in zip(self.laws, self.layout.entries, strict=True):
+            value = _quantile(law, uniforms[entry.name], adopt)
+            values[entry.name] = value.astype(np.int64) if entry.kind == "i" else value
         return values if self.layout.is_dict else values["x"]
 
 
-def _quantile(law: Distribution, uniform: Any) -> Any:
+def _quantile(law: Distribution, uniform: Any, adopt: Adopt = itself) -> Any:
+    if isinstance(law, Foreign) and adopt is not itself:  # the tracer follows SciPy's own formula
+        return adopt(law.frozen).ppf(uniform)
     if isinstance(law, MultivariateNormal):
         return law._centre + Normal(0, 1).ppf(uniform) @ law._ellipsoid.lower().T
     if isinstance(law, Dirichlet):
@@ -70,7 +70,7 @@ class Model:
 
     def point(self, cube: Any, adopt: Adopt = itself) -> Any:
         if isinstance(self.prior, Quantiles):
-            return self.prior(cube)
+            return self.prior(cube, adopt)
         return stacked(adopt(self.prior)(cube.copy()))
 
     def flat_point(self, cube: Any, adopt: Adopt = itself) -> Any:

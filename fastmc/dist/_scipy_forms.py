@@ -91,15 +91,23 @@ class AsFrozen:
         return self.variable.icdf(rng.random(size))
 
 
+def _has_whole_atoms(frozen: Any, family: Any) -> bool:
+    if not hasattr(family, "logpmf"):
+        return True
+    _, loc, _ = family._parse_args(*frozen.args, **frozen.kwds)
+    return bool(np.all(np.add.outer(loc, getattr(family, "xk", 0)) % 1 == 0))
+
+
 class Foreign(Distribution):
     """A frozen SciPy distribution that has no counterpart here. It does not trace."""
 
     def __init__(self, frozen: Any) -> None:
         self.frozen = frozen
         self._names = ()
-        self._is_discrete = not hasattr(frozen, "logpdf") or hasattr(
-            getattr(frozen, "dist", None), "logpmf"
-        )
+        family = getattr(frozen, "dist", None)
+        self._has_atoms = not hasattr(frozen, "logpdf") or hasattr(family, "logpmf")
+        # Discrete laws give integers, which cannot hold atoms such as spins of 1/2.
+        self._is_discrete = self._has_atoms and _has_whole_atoms(frozen, family)
         self._shape = np.shape(frozen.rvs(random_state=0))
         self._event_ndim = 0 if hasattr(frozen, "dist") else len(self._shape)
         if self._event_ndim == 2 and self._shape[0] == 1:  # some add an axis for the one draw
@@ -118,7 +126,7 @@ class Foreign(Distribution):
         return []
 
     def _logpdf(self, x: Any) -> Any:
-        function = self.frozen.logpmf if self._is_discrete else self.frozen.logpdf
+        function = self.frozen.logpmf if self._has_atoms else self.frozen.logpdf
         if self._event_ndim < 2:
             value = function(x)
         else:  # SciPy's families of matrices disagree on the axis that stacks them
@@ -136,6 +144,8 @@ class Foreign(Distribution):
         return low, high
 
     def _probability(self, x: Any, upper: bool, log: bool) -> Any:
+        if self._has_atoms and not self._is_discrete:
+            raise ValueError("the tails of a discrete distribution need whole numbers as values")
         return getattr(self.frozen, ("log" if log else "") + ("sf" if upper else "cdf"))(x)
 
     def _inverse(self, q: Any, upper: bool) -> Any:

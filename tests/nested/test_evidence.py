@@ -31,6 +31,24 @@ def assert_standard_normal(scores):
     assert low < np.sum(np.square(scores)) < high
 
 
+@pytest.mark.parametrize(
+    "prior", [stats.powerlaw(3, scale=4), stats.triang(0.2, 0, 5), stats.randint(-1, 5)]
+)
+def test_a_prior_traces_through_scipy_s_own_quantiles(prior):
+    result = fm.nested(lambda x: -2.0 * (x - 2) ** 2, {"x": prior}, mode="traced", rng=1)
+    truth = math.log(prior.expect(lambda x: np.exp(-2.0 * (x - 2) ** 2)))
+    assert abs(score(result.log_evidence, truth)) < 4.5
+
+
+def test_a_discrete_prior_keeps_values_that_are_not_whole():
+    spins = stats.rv_discrete(values=([0.5, 1, 2.5], [0.2, 0.3, 0.5]))
+    result = fm.nested(lambda x: math.log(x), {"x": spins}, mode="python", live=200, rng=1)
+    assert set(result["x"]) == {0.5, 1, 2.5}
+    assert abs(score(result.log_evidence, math.log(spins.mean()))) < 4.5
+    with pytest.raises(ValueError, match="whole numbers"):
+        dist.Truncated(spins, 1, 3).logpdf(1.0)
+
+
 def test_the_references_are_the_published_ones():
     known = {"eggbox": 235.85594, "shells2": -1.7456, "shells30": -60.1278, "rosenbrock": -6.4716}
     for name, value in known.items():

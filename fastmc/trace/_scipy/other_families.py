@@ -90,8 +90,6 @@ class OtherFamily:
         return self._if_valid(z, np.where(is_below, below, value))
 
     def _quantile(self, name: str, q: Any) -> Any:
-        if self._is_discrete:
-            raise Untraceable("the quantile of this discrete distribution")
         q = traced(self._recorder, q)
         exit_if(~((q > 0) & (q < 1)), "a quantile's level is not between 0 and 1")
         return self._if_valid(q, self._formula(name, q) * self._scale + self._loc)

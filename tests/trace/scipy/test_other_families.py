@@ -36,6 +36,7 @@ def test_density_tails_and_quantiles(family):
         lambda p: FROZEN.logpdf(p) + stats.maxwell.logpdf(X[1:4], scale=p),
         lambda p: np.isnan(stats.invgauss.logpdf(1.0, p - 1)) * p,
         lambda p: stats.planck.pmf([-1, 0, 0.5, 3], p[0]) + stats.planck.sf([-1, 0, 0.5, 3], p[0]),
+        lambda p: stats.randint(-3, 40, loc=2).ppf(p / 3) + p * stats.planck.isf(p / 30, 0.1),
         lambda p: linalg.solve_discrete_lyapunov(A * p / 5, np.eye(3)),
         lambda p: POWER.logpdf(X, p[2] + 1)[3:],
         lambda p: (stats.lognorm(p[0], 1, p[1]).mean(), stats.gamma.std(p[0], scale=p[2])),
