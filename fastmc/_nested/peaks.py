@@ -22,7 +22,7 @@ from fastmc._runtime.core import Stream
 from fastmc._runtime.types import Floats, Integers
 
 _LANDMARKS = 64  # draws that stand for the posterior
-_CACHED_ROWS = 1024
+_SERIAL_PRODUCT = 1 << 18  # multiplications; for more, BLAS wakes threads that then spin
 _NEIGHBOURS = 64  # in the order of the levels, with which a point's distance is compared
 _STOPS = np.array([0.05, 0.5])[:, None, None]  # on the way to the posterior, to look for a valley
 _CLIMBS, _MOST_CLIMBS, _NEWTON_STEPS = 6, 48, 8  # the first for each dimension
@@ -114,8 +114,8 @@ class Search:
         marks = centred[landmarks]
         points = np.concatenate([centred, np.ones((len(cube), 1))], 1, dtype=np.float32)
         planes = np.concatenate([marks.T, [-np.sum(marks**2, 1) / 2]], dtype=np.float32)
-        parts = range(0, len(cube), _CACHED_ROWS)
-        nearest = [(points[k : k + _CACHED_ROWS] @ planes).argmax(1) for k in parts]
+        rows = max(_SERIAL_PRODUCT // planes.size, 1)
+        nearest = [(points[k : k + rows] @ planes).argmax(1) for k in range(0, len(cube), rows)]
         partners = landmarks[np.concatenate(nearest)]
         ways = self._offsets(cube.take(partners, 0), cube)
         squares = np.einsum("ki,ki->k", ways, ways)
