@@ -42,11 +42,12 @@ class _DiscontinuousPlan(Plan):
         self.smooth = NUTS()._plan_on(context, smooth) if smooth.size else None
         self.include([self.axes] if self.smooth is None else [self.smooth, self.axes])
         self.first_scales = search_radii(context.scales[jumps])
+        self.logits = np.flatnonzero(context.space.transform.is_logit)
 
     def stepper(self, density: Density, stream: Stream) -> Stepper:
         jumps, parts = self.axes.moved, [self.axes.stepper(density, stream)]
         if density.size > 1 and jumps.size * density.size <= _MOST_SHEARED:
-            parts.append(ShearStepper(density, stream, jumps, self.first_scales))
+            parts.append(ShearStepper(density, stream, jumps, self.logits, self.first_scales))
         if self.smooth is None:
             return DiscontinuousStepper(None, parts, jumps[:0], jumps)
         smooth = self.smooth.stepper(density, stream)

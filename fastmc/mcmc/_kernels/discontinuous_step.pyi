@@ -8,7 +8,7 @@ from fastmc.model._densities.density import Density
 @final
 class ShearStepper(Stepper):
     def __init__(
-        self, density: Density, stream: Stream, block: Integers, scales: Floats
+        self, density: Density, stream: Stream, block: Integers, logits: Integers, scales: Floats
     ) -> None: ...
 
 @final

@@ -3,7 +3,7 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport NAN
+from libc.math cimport INFINITY, NAN, exp, log1p
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
@@ -25,29 +25,61 @@ cdef enum:
 cdef double LAST_WINDOW_END = 0.85  # as a share of warm-up
 cdef double LEAST_CORRELATION = 0.4  # a weaker one hardly slows the moves along the axes
 cdef double NOISE_ERRORS = 4  # the standard errors by which a correlation must stand out
+cdef double INTERVAL = 4  # the length of one, at which its middle has the scale of its logit
 
 
 @cython.final
 cdef class ShearedDensity(View):
-    """The density at origin + sum of x[k] * directions[k]. It has no gradient."""
+    """The density at origin + sum of x[k] * directions[k]. It has no gradient.
+
+    The coordinates at `logits` move as shares of their intervals. A relation that is straight in
+    the user's parameters would be bent in their logits.
+    """
 
     cdef const double* origin
     cdef double* directions
     cdef double* point
+    cdef object logits
+    cdef const int64_t* logit_places
+    cdef Py_ssize_t logit_count
 
-    def __init__(self, Density inner not None, Py_ssize_t count, Arena arena not None):
+    def __init__(self, Density inner not None, Py_ssize_t count, logits, Arena arena not None):
         super().__init__(inner, count)
         self.has_gradient = False
+        self.logits, self.logit_places, self.logit_count = logits, integers_of(logits), len(logits)
         self.directions = arena.keep_doubles(count * padded_size(inner.size))
         self.point = self.arena.doubles(padded_size(inner.size))
 
-    cdef void place(self, const double* x) noexcept nogil:
-        vectors.combine(self.point, self.origin, 1, self.directions, x, self.size,
-                        padded_size(self.inner.size))
+    cdef void straighten(self, double* point) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.logit_count):
+            point[self.logit_places[k]] = INTERVAL / (1 + exp(-point[self.logit_places[k]]))
+
+    cdef double place(self, const double* x) noexcept nogil:
+        """Sets `point`. Gives the log Jacobian less that at the origin, or -inf outside."""
+        cdef Py_ssize_t i, k, padded = padded_size(self.inner.size)
+        cdef double below, above, log_jacobian = 0
+        vectors.combine(self.point, NULL, 0, self.directions, x, self.size, padded)
+        for k in range(self.logit_count):
+            i = self.logit_places[k]
+            if self.point[i]:  # by these shares, the lengths to the two ends grow
+                below = self.point[i] / INTERVAL * (1 + exp(-self.origin[i]))
+                above = -self.point[i] / INTERVAL * (1 + exp(self.origin[i]))
+                if not (below > -1 and above > -1):
+                    return -INFINITY
+                below, above = log1p(below), log1p(above)
+                self.point[i], log_jacobian = below - above, log_jacobian - below - above
+        vectors.add_scaled(self.point, 1, self.origin, padded)
+        return log_jacobian
 
     cdef int compute(self, const double* x, double* gradient, double* value) noexcept nogil:
-        self.place(x)
-        return evaluate(self.inner, self.point, NULL, value)
+        cdef double log_jacobian = self.place(x)
+        value[0] = -INFINITY
+        if log_jacobian > -INFINITY:
+            if evaluate(self.inner, self.point, NULL, value):
+                return FAILED
+            value[0] += log_jacobian
+        return DONE
 
 
 cdef struct Window:
@@ -74,10 +106,10 @@ cdef class ShearStepper(Stepper):
     cdef double* products  # a row for each coordinate of the block
     cdef double* offset
 
-    def __init__(self, density, stream, block, scales):
+    def __init__(self, density, stream, block, logits, scales):
         super().__init__(density, stream)
         self.block, self.places = block, integers_of(block)
-        self.view = ShearedDensity(density, len(block), self.arena)
+        self.view = ShearedDensity(density, len(block), logits, self.arena)
         self.part = SliceStepper(self.view, stream, None, MOST_WIDTHS, False)
         self.part.start_from(scales)
         self.local = new_states(self.arena, 1, self.part.padded)
@@ -96,9 +128,9 @@ cdef class ShearStepper(Stepper):
             local.iteration, local.warmup = state.iteration, state.warmup
             if self.part.step(local):
                 return FAILED
-            self.view.place(local.position)
+            state.log_density = local.log_density - self.view.place(local.position)
+            state.has_gradient = False
             vectors.copy(state.position, self.view.point, self.size)
-            state.log_density, state.has_gradient = local.log_density, False
         if is_adapting(state):
             self.observe(state)
         return DONE
@@ -106,6 +138,8 @@ cdef class ShearStepper(Stepper):
     cdef void observe(self, const State* state) noexcept nogil:
         cdef Window* window = self.window
         cdef Py_ssize_t i, k
+        vectors.copy(self.offset, state.position, self.size)
+        self.view.straighten(self.offset)
         if state.iteration >= window.end:
             if window.seen >= SHORTEST_WINDOW:
                 self.refit()
@@ -115,11 +149,11 @@ cdef class ShearStepper(Stepper):
             window.end = window.end if window.end else state.warmup
             memset(self.squares, 0, self.padded * sizeof(double))
             memset(self.products, 0, self.part.size * self.padded * sizeof(double))
-            vectors.copy(self.means, state.position, self.size)
+            vectors.copy(self.means, self.offset, self.size)
         window.seen += 1
         cdef double weight = 1 - 1.0 / window.seen
         for i in range(self.size):
-            self.offset[i] = state.position[i] - self.means[i]
+            self.offset[i] -= self.means[i]
             self.means[i] += self.offset[i] / window.seen
             self.squares[i] += weight * self.offset[i] * self.offset[i]
         for k in range(self.part.size):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmc._runtime.types import Floats
-from fastmc.model._parameters.constraints import Constraint, Integer, Periodic
+from fastmc.model._parameters.constraints import Bounded, Constraint, Integer, Periodic
 from fastmc.model._parameters.layout import Layout
 from fastmc.trace._graph.gradient import gradient
 from fastmc.trace._graph.graph import Graph
@@ -37,6 +37,15 @@ class Transform:
     def is_angle(self) -> NDArray[np.bool]:
         """Which free coordinates are periodic, with a period of 2 pi."""
         return np.array([isinstance(each, Periodic) for each in self.constraints])[self.owners]
+
+    @property
+    def is_logit(self) -> NDArray[np.bool]:
+        """Which free coordinates are the logits of shares of an interval."""
+        found = np.zeros(self.size, bool)
+        for each, span in zip(self.constraints, self.free_spans, strict=True):
+            if isinstance(each, Bounded):
+                found[span] = np.isfinite(each._low) & np.isfinite(each._high)
+        return found
 
     def wrapped(self, flat: Any) -> Any:
         """The flat point with its periodic values in their ranges. It traces."""

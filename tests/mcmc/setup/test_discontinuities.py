@@ -163,3 +163,25 @@ def test_reflection_at_a_curved_wall_keeps_the_target(kernel):
         log_prob, np.zeros(2), exact_draws, lambda run: np.moveaxis(run.draws / sd, 2, 0)
     )
     invariance.assert_invariant(known, kernel)
+
+
+def test_a_bounded_parameter_that_jumps_takes_others_along():
+    heights = np.array([1.0, 4, 0.5, 2, 8, 1])
+    edges, totals = np.arange(7), np.r_[0, np.cumsum(heights)] / heights.sum()
+
+    def log_prob(a, b, c):
+        return np.log(heights)[int(a)] + normal((b - a) / 0.05) + normal((c + a) / 0.1)
+
+    def exact_draws(rng, chains):
+        a, (u, v) = np.interp(rng.random(chains), totals, edges), rng.normal(size=(2, chains))
+        return {"a": a, "b": a + 0.05 * u, "c": 0.1 * v - a}
+
+    def standardise(run):
+        a = run["a"]
+        scores = special.ndtri(np.interp(a, edges, totals))
+        return [scores, (run["b"] - a) / 0.05, (run["c"] + a) / 0.1]
+
+    init = {"a": fm.Bounded(3.0, 0, 6), "b": 3.0, "c": fm.Bounded(-3.0, -7, 1)}
+    assert fm.diagnostics.ess(fm.sample(log_prob, init, rng=1).draws).min() > 400
+    known = invariance.Known(log_prob, init, exact_draws, standardise)
+    invariance.assert_invariant(known, None, warmup=500)
