@@ -1,6 +1,10 @@
 cimport cython
 from libc.stdint cimport int64_t
 
+from fastmc.mcmc._core.stepper cimport State, Stepper
+
+ctypedef int (*Move)(Stepper, State*) noexcept nogil
+
 
 cdef struct Tally:
     int64_t count  # trajectories in each step
@@ -18,6 +22,8 @@ cdef class Repeats:
     cdef double* squares
     cdef double* jumps
 
+    cdef int take(self, Move move, Stepper owner, State* state) noexcept nogil
+    cdef dict tuning(self)
     cdef void restart(self) noexcept nogil
     cdef void observe(self, const double* position, double nanoseconds) noexcept nogil
     cdef void review(self, int64_t steps_left) noexcept nogil

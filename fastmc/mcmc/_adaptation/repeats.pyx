@@ -13,6 +13,8 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from fastmc._runtime.core cimport Arena
+from fastmc._runtime.scheduler cimport DONE, FAILED
+from fastmc.mcmc._core.stepper cimport State, Stepper
 
 
 cdef int64_t STRETCH = 100  # the fewest steps for an estimate
@@ -32,6 +34,23 @@ cdef class Repeats:
         self.tally.count, self.size = count, size if thin else 0
         self.last, self.means = arena.keep_doubles(self.size), arena.keep_doubles(self.size)
         self.squares, self.jumps = arena.keep_doubles(self.size), arena.keep_doubles(self.size)
+
+    cdef int take(self, Move move, Stepper owner, State* state) noexcept nogil:
+        """Of the statistics of NUTS, it leaves the total steps, and any divergence."""
+        cdef double acceptance = 0, steps = 0
+        cdef double* stats = owner.stats
+        cdef int64_t _repeat, divergences = state.divergences
+        for _repeat in range(self.tally.count):
+            if move(owner, state):
+                return FAILED
+            acceptance, steps = acceptance + stats[0], steps + stats[2]
+        stats[0], stats[2] = acceptance / self.tally.count, steps
+        stats[3] = state.divergences > divergences
+        state.divergences = divergences + (state.divergences > divergences)
+        return DONE
+
+    cdef dict tuning(self):
+        return {"trajectories": self.tally.count} if self.tally.count > 1 else {}
 
     cdef void restart(self) noexcept nogil:
         self.tally.seen, self.tally.nanoseconds = 0, 0

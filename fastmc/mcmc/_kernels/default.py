@@ -22,7 +22,7 @@ class DefaultNUTS(NUTS):
 
     def __init__(self, jumps: Integers, thin: int | None) -> None:
         super().__init__()
-        self._jumps, self._thin = jumps, None if jumps.size else thin
+        self._jumps, self._thin = jumps, thin
 
     @property
     def _kind(self) -> str:
@@ -31,13 +31,16 @@ class DefaultNUTS(NUTS):
     def _plan(self, context: KernelContext) -> Plan:
         if not self._jumps.size:
             return super()._plan(context)
-        block = context.real_coordinates(self)
-        return _DiscontinuousPlan(context, np.setdiff1d(block, self._jumps), self._jumps)
+        smooth = np.setdiff1d(context.real_coordinates(self), self._jumps)
+        return _DiscontinuousPlan(context, smooth, self._jumps, self._thin or 0)
 
 
 class _DiscontinuousPlan(Plan):
-    def __init__(self, context: KernelContext, smooth: Integers, jumps: Integers) -> None:
+    def __init__(
+        self, context: KernelContext, smooth: Integers, jumps: Integers, thin: int
+    ) -> None:
         assert context.scales is not None
+        self.thin = thin
         self.axes = WideSlice()._plan_on(context, jumps)
         self.smooth = NUTS()._plan_on(context, smooth) if smooth.size else None
         self.include([self.axes] if self.smooth is None else [self.smooth, self.axes])
@@ -49,6 +52,6 @@ class _DiscontinuousPlan(Plan):
         if density.size > 1 and jumps.size * density.size <= _MOST_SHEARED:
             parts.append(ShearStepper(density, stream, jumps, self.logits, self.first_scales))
         if self.smooth is None:
-            return DiscontinuousStepper(None, parts, jumps[:0], jumps)
+            return DiscontinuousStepper(None, parts, jumps[:0], jumps, self.thin)
         smooth = self.smooth.stepper(density, stream)
-        return DiscontinuousStepper(smooth, parts, self.smooth.moved, jumps)
+        return DiscontinuousStepper(smooth, parts, self.smooth.moved, jumps, self.thin)

@@ -14,5 +14,10 @@ class ShearStepper(Stepper):
 @final
 class DiscontinuousStepper(Stepper):
     def __init__(
-        self, smooth: Stepper | None, slices: list[Stepper], block: Integers, jumps: Integers
+        self,
+        smooth: Stepper | None,
+        slices: list[Stepper],
+        block: Integers,
+        jumps: Integers,
+        thin: int,
     ) -> None: ...

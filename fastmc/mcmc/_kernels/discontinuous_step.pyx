@@ -9,6 +9,7 @@ from libc.string cimport memset
 
 from fastmc._runtime.core cimport Arena, integers_of, padded_size, vectors
 from fastmc._runtime.scheduler cimport DONE, FAILED
+from fastmc.mcmc._adaptation.repeats cimport Move, Repeats
 from fastmc.mcmc._adaptation.windows cimport end_of_window
 from fastmc.mcmc._core.stepper cimport State, Stepper, is_adapting, new_states, take_step
 from fastmc.model._densities.density cimport Density, evaluate
@@ -23,6 +24,7 @@ cdef enum:
     MOST_WIDTHS = 32  # of a slice
 
 cdef double LAST_WINDOW_END = 0.85  # as a share of warm-up
+cdef double FIRST_REPEAT = 0.7  # likewise; NUTS has its metric by then
 cdef double LEAST_CORRELATION = 0.4  # a weaker one hardly slows the moves along the axes
 cdef double NOISE_ERRORS = 4  # the standard errors by which a correlation must stand out
 cdef double INTERVAL = 4  # the length of one, at which its middle has the scale of its logit
@@ -179,16 +181,19 @@ cdef class ShearStepper(Stepper):
 cdef class DiscontinuousStepper(Stepper):
     """NUTS on the `block` of smooth coordinates, if there are any, and then the `slices`.
 
-    To the outside it is NUTS: it has those statistics, and a tuning that NUTS would accept.
+    To the outside it is NUTS: it has those statistics, and a tuning that NUTS would accept. If
+    it mixes slowly, a step makes several such sweeps. `thin` is as for `Repeats`.
     """
 
     cdef Stepper smooth, axes, shear
+    cdef Repeats repeats
     cdef object block, jumps
 
-    def __init__(self, Stepper smooth, slices, block, jumps):
+    def __init__(self, Stepper smooth, slices, block, jumps, int64_t thin):
         self.smooth, self.block, self.jumps = smooth, block, jumps
         self.axes, self.shear = slices[0], slices[1] if slices[1:] else None
         super().__init__(self.axes.density, self.axes.stream)
+        self.repeats = Repeats(1, thin, self.size, self.arena)
         if smooth is not None:
             self.stats = smooth.stats
         else:
@@ -208,9 +213,21 @@ cdef class DiscontinuousStepper(Stepper):
         else:
             metric = np.diag(metric)
             metric[np.ix_(self.block, self.block)] = tuning["metric"]
-        return tuning | {"metric": metric}
+        return tuning | {"metric": metric} | self.repeats.tuning()
 
     cdef int step(self, State* state) noexcept nogil:
+        if self.repeats.take(<Move>DiscontinuousStepper.sweep, self, state):
+            return FAILED
+        cdef double calls = self.stats[2] + 2 * self.axes.stats[1] * self.repeats.tally.count
+        if is_adapting(state) and state.iteration >= FIRST_REPEAT * state.warmup:
+            if self.stats[6]:  # the trajectory did not turn
+                self.repeats.restart()
+            else:
+                self.repeats.observe(state.position, calls * self.density.cost)
+            self.repeats.review(state.warmup - state.iteration - 1)
+        return DONE
+
+    cdef int sweep(self, State* state) noexcept nogil:
         if self.smooth is not None and take_step(self.smooth, state):
             return FAILED
         if take_step(self.axes, state):

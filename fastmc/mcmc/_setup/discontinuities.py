@@ -60,7 +60,11 @@ def find_jumps(
 
 
 def jumps_near_mass(context: KernelContext, key: Key) -> Integers:
-    """Looks around the first start, and around where a short chain gets to from there."""
+    """Looks around the first start, and around where a short chain gets to from there.
+
+    The height of a jump may depend on other parameters, and be small just there. So where most
+    suspects in one parameter jump, its others count too.
+    """
     space, start = context.space, context.starts[0]
     suspects = suspects_of(space) if isinstance(space, TracedSpace) else np.empty(0, np.int64)
     if not suspects.size:
@@ -73,4 +77,7 @@ def jumps_near_mass(context: KernelContext, key: Key) -> Integers:
     sampler.fill([chain], record, 0, 1, False)
     end, deviations = chain.extent()
     assert context.scales is not None
-    return find_jumps(space, suspects, [end, start], np.maximum(deviations, context.scales))
+    jumps = find_jumps(space, suspects, [end, start], np.maximum(deviations, context.scales))
+    owners = space.transform.owners
+    found, suspected = (np.bincount(owners[x], minlength=owners[-1] + 1) for x in (jumps, suspects))
+    return np.union1d(jumps, suspects[(2 * found > suspected)[owners[suspects]]])

@@ -14,6 +14,7 @@ from fastmc._runtime.types import Floats, Integers
 from fastmc.mcmc._core.kernel import search_radii
 from fastmc.mcmc._setup.ascent import ascend
 from fastmc.mcmc._setup.climb import probing, scales_at
+from fastmc.mcmc._setup.discontinuities import find_jumps, suspects_of
 from fastmc.mcmc._setup.probes import DOMAIN_ERRORS
 from fastmc.mcmc._setup.starts import Starts
 from fastmc.model._densities.density import Density
@@ -26,6 +27,7 @@ from fastmc.trace._graph.node import live_nodes
 
 _MOST_SCALES = 32  # coordinates that are tried as the logarithm of a scale
 _FEWEST_MEMBERS = 3  # for a line that could fail to fit
+_MOST_SUSPECTS = 8  # members that are searched for a jump
 _MISFIT, _ROUNDING = 1e-6, 1e-12  # as shares of a change of the gradient, and of the gradient
 _RATES = np.array([1, 0.5, -0.5, -1])  # of log(sd): by a deviation, a variance, and their inverses
 _RATE_TOLERANCE = 0.2  # a scale with an upper bound grows a little more slowly
@@ -53,7 +55,8 @@ def without_funnels(target: PreparedTarget, starts: Starts) -> Starts:
     with np.errstate(all="ignore"):
         try:
             found = _hierarchies(density, point, candidates)
-            if not (found := [x for x in found if not _has_angles(x, space.transform)]):
+            found = [x for x in found if not _has_angles(x, space.transform)]
+            if not (found := [x for x in found if not _has_jumps(x, starts)]):
                 return starts
             found = _fitted(density, point, starts.scales, found, noise)
         except DOMAIN_ERRORS:
@@ -76,6 +79,13 @@ def _has_angles(hierarchy: Hierarchy, transform: Transform) -> bool:
     """New coordinates would not keep their period."""
     above = [x for x in (hierarchy.scale, hierarchy.centre) if isinstance(x, int)]
     return bool(transform.is_angle[[*above, *hierarchy.members]].any())
+
+
+def _has_jumps(hierarchy: Hierarchy, starts: Starts) -> bool:
+    """The gradient would not show the data, and the centre and the scale would then jump too."""
+    space, start, scales = starts.space, starts.points[0], starts.scales
+    suspects = np.intersect1d(hierarchy.members, suspects_of(space))[:_MOST_SUSPECTS]
+    return bool(suspects.size and find_jumps(space, suspects, [start], scales).size)
 
 
 def _gradient(density: Density, point: Floats) -> Floats:

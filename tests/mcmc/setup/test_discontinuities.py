@@ -185,3 +185,39 @@ def test_a_bounded_parameter_that_jumps_takes_others_along():
     assert fm.diagnostics.ess(fm.sample(log_prob, init, rng=1).draws).min() > 400
     known = invariance.Known(log_prob, init, exact_draws, standardise)
     invariance.assert_invariant(known, None, warmup=500)
+
+
+def test_a_curved_ridge_with_jumps_gets_several_sweeps_to_a_step():
+    counts, sizes = np.array([20, 25, 22, 18, 27]), np.arange(27, 200)
+
+    def log_prob(n, p):
+        return stats.binom.logpmf(counts, np.floor(n), p).sum()
+
+    run = fm.sample(log_prob, {"n": fm.Bounded(50.0, 27, 200), "p": fm.Bounded(0.5, 0, 1)}, rng=1)
+    assert all(tuning["trajectories"] > 1 for tuning in run.tuning)
+    log_weights = np.log(special.comb(sizes[:, None], counts)).sum(1)
+    log_weights += special.betaln(counts.sum() + 1, 5 * sizes - counts.sum() + 1)
+    assert_mean(np.floor(run["n"]), sizes @ special.softmax(log_weights))
+
+
+def test_a_hierarchy_of_change_points_stays_centred():
+    points = np.array([2.0, 3.5, 4, 5, 7])
+    times = np.linspace(0, 10, 81)[:, None] + 0.01
+    seen = 4.0 * (times > points)
+
+    def log_prob(c, mean, sd):
+        prior = stats.norm.logpdf(c, mean, sd).sum() - 0.5 * (sd / 2) ** 2
+        return prior + normal(seen - 4.0 * (times > c))
+
+    run = fm.sample(log_prob, {"c": np.full(5, 5.0), "mean": 5.0, "sd": fm.Positive(1.0)}, rng=1)
+    assert not hasattr(run._driver.sampler.space.transform, "hierarchies")
+    assert_mean(run["mean"], points.mean() - 0.0525)  # each lies in the gap of 0.125 around it
+
+
+def test_a_jump_that_is_small_at_first_is_found_by_its_neighbours():
+    def log_prob(z, height):
+        heights = np.array([3, 3, 3, 3 * (height > 2.5)])
+        return normal(z) + normal(height) + np.sum(heights * (z > 0))
+
+    run = fm.sample(log_prob, {"z": np.ones(4), "height": -1.0}, rng=1)
+    assert set(range(4)) <= set(run._driver.sampler.plan.axes.moved.tolist())

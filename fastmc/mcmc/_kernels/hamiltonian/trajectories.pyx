@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t, uint64_t
 from fastmc._runtime.core cimport vectors
 from fastmc._runtime.csrc cimport fm_metric, fm_normals, fm_phase, fm_span, fm_uniform
 from fastmc._runtime.scheduler cimport DONE, FAILED
-from fastmc.mcmc._adaptation.repeats cimport Repeats
+from fastmc.mcmc._adaptation.repeats cimport Move, Repeats
 from fastmc.mcmc._adaptation.warmup cimport Progress, Warmup
 from fastmc.mcmc._core.stepper cimport State, Stepper, ensure_gradient, is_adapting
 from fastmc.mcmc._kernels.hamiltonian.leapfrog cimport leapfrog, new_phases
@@ -219,8 +219,7 @@ cdef class NutsStepper(Hamiltonian):
         return NUTS_STATS
 
     def tuning(self):
-        count = self.repeats.tally.count
-        return Hamiltonian.tuning(self) | ({"trajectories": count} if count > 1 else {})
+        return Hamiltonian.tuning(self) | self.repeats.tuning()
 
     def reflect_at(self, walls):
         Hamiltonian.reflect_at(self, walls)
@@ -230,23 +229,13 @@ cdef class NutsStepper(Hamiltonian):
         cdef bint is_single = self.repeats.tally.count == 1
         if is_adapting(state):  # warm-up repeats only to measure a count of its own
             is_single |= self.tuned.window_end > 0 or not self.repeats.thin
-        if Hamiltonian.step(self, state) if is_single else self.repeat(state):
+        if is_single:
+            if Hamiltonian.step(self, state):
+                return FAILED
+        elif self.repeats.take(<Move>Hamiltonian.step, self, state):
             return FAILED
         if is_adapting(state):
             self.adapt_repeats(state)
-        return DONE
-
-    cdef int repeat(self, State* state) noexcept nogil:
-        """Of several trajectories, the statistics give the total steps, and any divergence."""
-        cdef double acceptance = 0, steps = 0
-        cdef int64_t _repeat, divergences = state.divergences
-        for _repeat in range(self.repeats.tally.count):
-            if Hamiltonian.step(self, state):
-                return FAILED
-            acceptance, steps = acceptance + self.stats[0], steps + self.stats[2]
-        self.stats[0], self.stats[2] = acceptance / self.repeats.tally.count, steps
-        self.stats[3] = state.divergences > divergences
-        state.divergences = divergences + (state.divergences > divergences)
         return DONE
 
     cdef void adapt_repeats(self, const State* state) noexcept nogil:
