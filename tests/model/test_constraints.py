@@ -141,18 +141,23 @@ def test_a_given_gradient_of_one_constrained_number_reaches_the_sampler(init):
     assert density(free, True)[1] == pytest.approx([slope])
 
 
+def require(condition):
+    if not condition:
+        raise ValueError("the point is outside its constraint")
+
+
 def increasing(x):
-    assert x[1] > x[0]
+    require(x[1] > x[0])
     return -5e3 * np.sum((x - [5, 4]) ** 2)
 
 
 def sparse_share(x):
-    assert 0 < x < 1
+    require(0 < x < 1)
     return -0.7 * np.log(1 - x)
 
 
 def sparse_weights(x):
-    assert np.all(x > 0)
+    require(np.all(x > 0))
     return -0.95 * np.sum(np.log(x))
 
 
