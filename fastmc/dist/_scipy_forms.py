@@ -91,7 +91,8 @@ class AsFrozen:
         return self.variable.icdf(rng.random(size))
 
 
-def _has_whole_atoms(frozen: Any, family: Any) -> bool:
+def _has_whole_atoms(frozen: Any) -> bool:
+    family: Any = getattr(frozen, "dist", None)
     if not hasattr(family, "logpmf"):
         return True
     _, loc, _ = family._parse_args(*frozen.args, **frozen.kwds)
@@ -104,10 +105,8 @@ class Foreign(Distribution):
     def __init__(self, frozen: Any) -> None:
         self.frozen = frozen
         self._names = ()
-        family = getattr(frozen, "dist", None)
-        self._has_atoms = not hasattr(frozen, "logpdf") or hasattr(family, "logpmf")
         # Discrete laws give integers, which cannot hold atoms such as spins of 1/2.
-        self._is_discrete = self._has_atoms and _has_whole_atoms(frozen, family)
+        self._is_discrete = self._has_atoms and _has_whole_atoms(frozen)
         self._shape = np.shape(frozen.rvs(random_state=0))
         self._event_ndim = 0 if hasattr(frozen, "dist") else len(self._shape)
         if self._event_ndim == 2 and self._shape[0] == 1:  # some add an axis for the one draw
@@ -115,6 +114,11 @@ class Foreign(Distribution):
 
     def __repr__(self) -> str:
         return repr(self.frozen)
+
+    @property
+    def _has_atoms(self) -> bool:
+        family = getattr(self.frozen, "dist", None)
+        return not hasattr(self.frozen, "logpdf") or hasattr(family, "logpmf")
 
     def _batch_shape(self) -> Shape:
         return () if self._event_ndim else self._shape
