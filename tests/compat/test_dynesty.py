@@ -80,6 +80,7 @@ def test_utilities_agree_with_the_results(kind):
 
 def test_plots():
     pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
     results = solve(nlive=30).results
     assert dynesty.plotting.runplot(results, kde=False)[1].shape == (4,)
     assert dynesty.plotting.traceplot(results, connect=True, kde=False)[1].shape == (2, 2)
