@@ -24,6 +24,7 @@ cdef class Repeats:
 
     cdef int take(self, Move move, Stepper owner, State* state) noexcept nogil
     cdef dict tuning(self)
+    cdef void adapt(self, const State* state, bint is_usable, double nanoseconds) noexcept nogil
     cdef void restart(self) noexcept nogil
     cdef void observe(self, const double* position, double nanoseconds) noexcept nogil
     cdef void review(self, int64_t steps_left) noexcept nogil

@@ -52,6 +52,17 @@ cdef class Repeats:
     cdef dict tuning(self):
         return {"trajectories": self.tally.count} if self.tally.count > 1 else {}
 
+    cdef void adapt(self, const State* state, bint is_usable, double nanoseconds) noexcept nogil:
+        """Learns from a step of warm-up that cost so much. An unusable one ends the stretch.
+
+        Where trajectories do not turn, as on an improper density, more of them only waste time.
+        """
+        if is_usable:
+            self.observe(state.position, nanoseconds)
+            self.review(state.warmup - state.iteration - 1)
+        else:
+            self.restart()
+
     cdef void restart(self) noexcept nogil:
         self.tally.seen, self.tally.nanoseconds = 0, 0
 

@@ -220,11 +220,7 @@ cdef class DiscontinuousStepper(Stepper):
             return FAILED
         cdef double calls = self.stats[2] + 2 * self.axes.stats[1] * self.repeats.tally.count
         if is_adapting(state) and state.iteration >= FIRST_REPEAT * state.warmup:
-            if self.stats[6]:  # the trajectory did not turn
-                self.repeats.restart()
-            else:
-                self.repeats.observe(state.position, calls * self.density.cost)
-            self.repeats.review(state.warmup - state.iteration - 1)
+            self.repeats.adapt(state, not self.stats[6], calls * self.density.cost)
         return DONE
 
     cdef int sweep(self, State* state) noexcept nogil:

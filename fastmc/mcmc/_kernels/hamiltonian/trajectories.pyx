@@ -235,18 +235,9 @@ cdef class NutsStepper(Hamiltonian):
         elif self.repeats.take(<Move>Hamiltonian.step, self, state):
             return FAILED
         if is_adapting(state):
-            self.adapt_repeats(state)
+            self.repeats.adapt(state, not (self.tuned.window_end or self.stats[6]),
+                               self.stats[2] * self.warmup.metric.step_cost(self.metric.rank))
         return DONE
-
-    cdef void adapt_repeats(self, const State* state) noexcept nogil:
-        # Where trajectories do not turn, as on an improper density, more of them only waste time.
-        if self.tuned.window_end or self.stats[6]:
-            self.repeats.restart()
-        else:
-            self.repeats.observe(
-                state.position, self.stats[2] * self.warmup.metric.step_cost(self.metric.rank)
-            )
-        self.repeats.review(state.warmup - state.iteration - 1)
 
     cdef inline bint merge(self, Tree* stack, Py_ssize_t level) noexcept nogil:
         """Extends the tree at that level by the one above it. True if the two make a U-turn."""
